@@ -189,10 +189,10 @@ def test_a_result_that_is_merely_odd_is_pointed_out(folder):
 
 
 @pytest.mark.parametrize("text", [wide("Time,a,Multiplier", ELM, 40), "CT ratio: 40\n" + wide("Time,a", ELM)])
-def test_a_multiplier_is_pointed_out_and_not_applied(folder, text):
-    readings = folder.read(text)
-    assert_nodes(readings, {"a": ELM})
-    assert any("multiplier of 40 (--scale)" in line for line in readings.understood)
+def test_a_stated_multiplier_is_asked_about(folder, text):
+    assert "multiplier of 40" in folder.question(text).doubt
+    assert_nodes(folder.read(text, "--scale", "1"), {"a": ELM})
+    assert_nodes(folder.read(text, "--scale", "40"), {"a": 40 * ELM})
 
 
 def test_energy_over_whole_hours_needs_no_unit(folder):

@@ -46,7 +46,8 @@ def complete_layout(rows: Gathered, site: Site, notes: Notes) -> Layout:
     )
     multipliers = [[c.column, f"{c.probe.median:g}"] for c in candidates if "multiplier" in c.column.lower()]
     if (multiplier := rows.stated.multiplier or stated_by(multipliers).multiplier) and not layout.scales:
-        notes.add("Assumed", f"that the values include the multiplier of {multiplier} (--scale)")
+        doubt = f"{rows.table.name}: nothing says whether its values include the multiplier of {multiplier}"
+        raise QuestionError(doubt, "--scale 1", "--scale <factor>")
     if is_tidy:
         if layout.interval_s is None:
             layout = replace(layout, interval_s=tidy.interval_s(rows.times_s(rows.groups[0]) // STEP_S))
