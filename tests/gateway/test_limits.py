@@ -1,6 +1,7 @@
 """The bounds on what waits, in and out."""
 
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -71,15 +72,18 @@ def test_a_full_outbox_gives_up_its_oldest_alarms_and_never_the_command(monkeypa
 
 def test_a_flooding_source_is_refused_until_it_slows_and_no_other_is(monkeypatch):
     monkeypatch.setattr(flood, "BURST_BYTES", 1000)
-    bucket = flood.RateLimiter()
+    clock = SimpleNamespace(now_s=0)
+    bucket = flood.RateLimiter(lambda: clock.now_s)
     for event in [reading(START), Pause(False)] * 50:
-        bucket.spend(event, now_s=0)
+        bucket.spend(event)
+    clock.now_s = 1
     with pytest.raises(BadMessageError, match="bytes a second"):
-        bucket.check(reading(START), now_s=1)
-    bucket.check(reading(START, "b"), now_s=1)
+        bucket.check(reading(START))
+    bucket.check(reading(START, "b"))
     for now_s in range(60, 6000):
-        bucket.check(reading(START), now_s)
-        bucket.spend(reading(START), now_s)
+        clock.now_s = now_s
+        bucket.check(reading(START))
+        bucket.spend(reading(START))
 
 
 def test_a_full_inbox_holds_the_network_back_and_drops_nothing():

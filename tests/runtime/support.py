@@ -10,8 +10,9 @@ from feedercast.messages import render_input
 from feedercast.monitoring.latest import Latest
 from feedercast.monitoring.metrics import Metrics
 from feedercast.runtime.decoder import inputs_prefix
+from feedercast.runtime.host import Host
 from feedercast.runtime.interlock import Origin
-from feedercast.runtime.runner import Host, SiteRunner
+from feedercast.runtime.runner import SiteRunner
 from feedercast.solver.model import Solver
 
 LIVE = Origin("test", stream="test", is_live=True)

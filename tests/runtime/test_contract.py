@@ -11,7 +11,7 @@ from feedercast.dispatch.controller import Controller
 from feedercast.events import Reading, Tick
 from feedercast.messages.times import parse_time
 from feedercast.runtime.export import export
-from feedercast.runtime.runner import RETRY_S
+from feedercast.runtime.loader import RETRY_S
 from feedercast.site import Site as Core
 from feedercast.slots import STEP_S, iso_time
 from tests.simulation.broker import Packet

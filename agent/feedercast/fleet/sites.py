@@ -16,7 +16,8 @@ from feedercast.fleet.table import WriteBuffer, Writes
 from feedercast.fleet.wire import Incoming, Outgoing, Topics
 from feedercast.monitoring.latest import Latest
 from feedercast.runtime.commit import Stored
-from feedercast.runtime.runner import Host, SiteRunner
+from feedercast.runtime.host import Host
+from feedercast.runtime.runner import SiteRunner
 from feedercast.services.hosts import Hosts
 from feedercast.services.poller import Poller
 from feedercast.services.sources import Source

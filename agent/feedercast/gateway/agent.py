@@ -29,8 +29,9 @@ from feedercast.gateway.storage.outbox import Outbox
 from feedercast.gateway.storage.requests import Imported, PauseFiles, Restored
 from feedercast.gateway.storage.store import Store
 from feedercast.runtime.decoder import inputs_prefix
+from feedercast.runtime.host import Host
 from feedercast.runtime.interlock import COMMAND_LINE
-from feedercast.runtime.runner import Host, SiteRunner
+from feedercast.runtime.runner import SiteRunner
 from feedercast.services.poller import Poller
 from feedercast.site import Solve
 from feedercast.transports.mqtt.requests import ReadRequests

@@ -9,9 +9,12 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from feedercast.conditions import Condition
+from feedercast.config import Config
 from feedercast.errors import BadMessageError
 from feedercast.events import BatteryReport, Gap, LivePower, Reading, SiteInput, Tick, Weather
 from feedercast.ingest.intervals import LATE_STEPS, MAX_HELD_STEPS, Measurement, slot_of
+from feedercast.runtime.host import Host
+from feedercast.runtime.store import BufferedStore
 from feedercast.site import Site
 from feedercast.site.site import LIVE_S
 from feedercast.slots import DAY_S, DAY_STEPS, EARLIEST_S, STEP_S, iso_slot, iso_time, slot_at
@@ -263,6 +266,12 @@ class ReadingsClock:
         if newest - slot > LATE_STEPS:
             return newest - 1
         return slot + 1 if newest >= slot + 2 or site.intervals.all_in(slot) else slot
+
+
+def clock_of(config: Config, store: BufferedStore, host: Host) -> Clock:
+    """The end of the stored history is a time that is sure, if there is no better."""
+    kept = store.load_if_sound("clock", KeptTime) or KeptTime(store.slot * STEP_S, store.slot * STEP_S)
+    return WallClock(kept, host.wall, host.monotonic) if config.site.clock == "wall" else ReadingsClock(kept)
 
 
 def _first_open(site: Site) -> int:

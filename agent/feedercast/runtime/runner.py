@@ -6,18 +6,16 @@ applies it atomically; and only then does it acknowledge those messages.
 
 import logging
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from feedercast import __version__
 from feedercast.conditions import Condition
 from feedercast.config import Config
 from feedercast.devices.mapping import RawMessage
 from feedercast.devices.protocols import SampleSource
-from feedercast.dispatch.request import Solved, SolveFailed, SolveRequest
+from feedercast.dispatch.request import SolveRequest
 from feedercast.errors import BadMessageError, UserError
 from feedercast.events import (
     Announce,
@@ -31,61 +29,43 @@ from feedercast.events import (
     SiteInput,
 )
 from feedercast.messages import Message
-from feedercast.monitoring.metrics import Metrics
-from feedercast.monitoring.telemetry import PERIOD_S, telemetry
 from feedercast.outputs import (
     Alarm,
     Cap,
     Command,
     DayAhead,
     HalfHour,
-    Intraday,
-    Lingering,
     OrderReply,
-    Publication,
     Status,
-    cut_short,
 )
 from feedercast.runtime import records
-from feedercast.runtime.clock import SKEW_S, Clock, KeptTime, ReadingsClock, WallClock
+from feedercast.runtime.clock import SKEW_S, clock_of
 from feedercast.runtime.commands import Commands
 from feedercast.runtime.commit import Commit, Stored
 from feedercast.runtime.decoder import Decoder, inputs_prefix, order_id_in, pause_in
 from feedercast.runtime.durable import DurableSite, PipelineError, keep_for_rebuild, replace_snapshot
 from feedercast.runtime.flood import RateLimiter
 from feedercast.runtime.gate import Gates
+from feedercast.runtime.host import Host
 from feedercast.runtime.interlock import Interlock, Origin, paused
-from feedercast.runtime.kept_forecasts import ForecastKeeper
+from feedercast.runtime.loader import SiteLoader
 from feedercast.runtime.manual import ManualSetpoints
 from feedercast.runtime.metering import Metering
 from feedercast.runtime.orders import AcceptedOrders
+from feedercast.runtime.publisher import Publisher
 from feedercast.runtime.records import Setup
 from feedercast.runtime.store import BufferedStore
 from feedercast.services.poller import Poller
-from feedercast.site import Output, Site, Solve, status
+from feedercast.site import Output, Site, status
 from feedercast.slots import DAY_STEPS, STEP_S, iso_time, slot_at
 from feedercast.verdict import Verdict
 
 log = logging.getLogger(__name__)
 
-RETRY_S = 300  # before a site that has failed twice in quick succession is tried again
-
 SITE_FAILED = Condition("site_failed", "The site has met a bug in feedercast.")
 ORDERS_LOST = Condition("store_damaged", "The stored orders can't be read.")
 
 _RECORDED_TOPICS = {"limit": "order", "pause": "pause"}  # whose refusals go in the audit trail
-
-
-class Host(NamedTuple):
-    """What a driver lends to its runners."""
-
-    solve: Solve
-    metrics: Metrics
-    wall: Callable[[], float]
-    monotonic: Callable[[], float]
-    heartbeat: Callable[[], None] = lambda: None  # called often during long work
-    on_output: Callable[[Publication], None] = lambda output: None
-    intraday_steps: int | None = None  # how far ahead an update is sent; 0 sends none
 
 
 class SiteRunner:
@@ -97,28 +77,29 @@ class SiteRunner:
     def __init__(self, config: Config, stored: Stored, host: Host, poller: Poller | None = None) -> None:
         self.config, self._host, self._metrics = config, host, host.metrics
         self._store = store = BufferedStore(config.site.id, stored, Setup.of(config))
-        self.clock = _clock_of(config, store, host)
-        self.interlock, self.gates = Interlock(store, self.now_s), Gates(store)
-        self._orders = AcceptedOrders(store)
-        self.decoder, self._rate_limiter, self._poller = Decoder(config), RateLimiter(), poller or Poller()
+        self._latest = host.metrics.sites[config.site.id]
+
+        self.clock = clock_of(config, store, host)
+        store.live_s = (lambda: self.now_s) if self.clock.is_live else None
+
+        self.decoder, self._poller = Decoder(config), poller or Poller()
         self.decoder.devices.restore(store.fact)
         self._poller.restore(store.fact)
-        self._latest, self._telemetry_s = host.metrics.sites[config.site.id], -math.inf
         self._latest.devices = self.decoder.devices.newest
-        self._metering, self._forecasts = Metering(store, self._latest), ForecastKeeper(store)
-        store.live_s = (lambda: self.now_s) if self.clock.is_live else None
-        self.status = store.load_if_sound("status", Status)  # as last published
-        self._faults: tuple[Condition, ...] = ()  # the driver's
-        self._manual = ManualSetpoints(host.monotonic)
-        self._verdicts: tuple[Verdict, ...] = ()  # of its loops
-        self._commands = Commands(
-            config.assets, self.interlock, self.gates, self.clock.kept, self._note_output
-        )
-        self.catch_up()
-        self._durable: DurableSite | None = None
+        self._rate_limiter = RateLimiter(host.monotonic, applies=self.clock.is_live)
+
+        self._orders, self._manual = AcceptedOrders(store), ManualSetpoints(host.monotonic)
+        self._publisher, self._metering = Publisher(store, host, self._orders), Metering(store, self._latest)
+        self._loader = SiteLoader(store, host, relearns_in_background=self.clock.is_live)
         self._is_stepping = False
-        self.has_failed = False  # it has met a bug, and has not been loaded since
-        self._failed_s = self._retry_s = self._relearn_retry_s = -math.inf  # by the monotonic clock
+
+        self.interlock, self.gates = Interlock(store, self.now_s), Gates(store)
+        self._commands = Commands(
+            config.assets, self.interlock, self.gates, self.clock.kept, self._publisher.note
+        )
+        self._faults: tuple[Condition, ...] = ()  # the driver's
+        self._verdicts: tuple[Verdict, ...] = ()  # of its loops
+        self.catch_up()
         if self._orders.were_lost:
             self.interlock.latch(ORDERS_LOST, self.now_s)
 
@@ -131,6 +112,20 @@ class SiteRunner:
     def site(self) -> Site | None:
         """For reading. None until it is loaded, and after a bug."""
         return self._durable.site if self._durable else None
+
+    @property
+    def status(self) -> Status | None:
+        """As last published."""
+        return self._publisher.status
+
+    @property
+    def has_failed(self) -> bool:
+        """It has met a bug, and has not been loaded since."""
+        return self._loader.has_failed
+
+    @property
+    def _durable(self) -> DurableSite | None:
+        return self._loader.durable
 
     # Inputs
 
@@ -174,7 +169,8 @@ class SiteRunner:
         refusals = []
         try:
             if not event.paused:
-                self._limit_rate(event)
+                self._rate_limiter.check(event)
+                self._rate_limiter.spend(event)
             if self.interlock.overrules_clock(event, origin, self.now_s):
                 self.clock.overrule()
             else:
@@ -259,7 +255,7 @@ class SiteRunner:
                 self._tell_site()
                 self._step(Announce())
             elif self.status:
-                self._publish(self.status)
+                self._publisher.publish(self.status)
 
     def load(self) -> None:
         """Load the models now, and not when they are first needed."""
@@ -269,22 +265,11 @@ class SiteRunner:
 
     @property
     def is_relearning(self) -> bool:
-        is_due = self._host.monotonic() >= self._relearn_retry_s
-        return self._durable is not None and self._durable.is_relearning and is_due
+        return self._loader.is_relearning
 
     def relearn_a_day(self) -> bool:
         """Returns whether the site has got new models. Its next tick plans with them."""
-        assert self._durable
-        try:
-            return self._durable.relearn_a_day()
-        except UserError:
-            raise
-        except Exception:  # it is done on another site, so this one goes on with the models that it has
-            log.exception("Relearning %r met a bug in feedercast", self.config.site.id)
-            self._metrics.failed()
-            self._relearn_retry_s = self._host.monotonic() + STEP_S
-            self._durable.start_relearning()
-            return False
+        return self._loader.relearn_a_day()
 
     # Outputs
 
@@ -300,7 +285,7 @@ class SiteRunner:
                 if self._durable:
                     self._metering.record(self._durable.site)
         self._orders.save(sure_slot)
-        self._forecasts.save()
+        self._publisher.save()
         self._metering.save()
         if store.commit:
             store.save("clock", self.clock.kept)
@@ -308,18 +293,8 @@ class SiteRunner:
 
     def telemetry(self) -> Message | None:
         """Every few seconds, while any device is mapped. A driver sends it at once, apart from any commit."""
-        now_s = self._host.wall()
-        if (
-            not (self.clock.is_live and self.decoder.devices.signals)
-            or 0 <= now_s - self._telemetry_s < PERIOD_S
-        ):
-            return None
-        self._telemetry_s = now_s
-        try:
-            return telemetry(self._latest.view(now_s))
-        except Exception:  # it changes nothing, so control goes on
-            log.exception("The telemetry of %r met a bug in feedercast", self.config.site.id)
-            return None
+        is_wanted = self.clock.is_live and self.decoder.devices.signals
+        return self._publisher.telemetry_if_due() if is_wanted else None
 
     def prepare_to_stop(self) -> None:
         """So that the next commit has all that would otherwise wait for a later one."""
@@ -352,8 +327,7 @@ class SiteRunner:
         assert not isinstance(event, Pause), "the interlock has taken it"
         if isinstance(event, LimitOrder):
             self._orders.forget_deferred(event.id)
-        if self.clock.is_live:
-            self._rate_limiter.check(event, self._host.monotonic())
+        self._rate_limiter.check(event)
         if not (durable := self._loaded_or_failed()):
             self._keep_for_rebuild(event)
             return
@@ -363,13 +337,8 @@ class SiteRunner:
             self._step(each)
         self._metering.took(event)
         self._metrics.took(self.config.site.id, event)
-        if is_stored and self.clock.is_live:
-            self._rate_limiter.spend(event, self._host.monotonic())
-
-    def _limit_rate(self, event: Input) -> None:
-        if self.clock.is_live:
-            self._rate_limiter.check(event, self._host.monotonic())
-            self._rate_limiter.spend(event, self._host.monotonic())
+        if is_stored:
+            self._rate_limiter.spend(event)
 
     def _refuse(self, origin: str, error: BadMessageError) -> BadMessageError:
         self._metrics.rejected(error.kind)
@@ -380,7 +349,7 @@ class SiteRunner:
     def _reject(self, order_id: str, error: BadMessageError) -> None:
         """A flood gets no answers, which would only add to it."""
         if error.kind != "flood":
-            self._publish(
+            self._publisher.publish(
                 OrderReply(slot_at(self.now_s), LimitOrder(order_id), "rejected", reason=str(error)[:300])
             )
 
@@ -401,10 +370,6 @@ class SiteRunner:
         if any(isinstance(output, Condition) for output in outputs):
             self._tell_site()
 
-    def _solve(self, request: SolveRequest) -> Solved | SolveFailed:
-        self._host.heartbeat()
-        return self._metrics.timed_solve(self._host.solve, request)
-
     # The clock, the interlock and the gate
 
     def _read_clock(self) -> None:
@@ -421,8 +386,10 @@ class SiteRunner:
         self._enforce_holds()
 
     def _enforce_holds(self) -> None:
-        faults = [self.clock.fault, SITE_FAILED if self.has_failed else None]
-        self.interlock.follow([*filter(None, faults), *self._faults], self.now_s)
+        faults = [self.clock.fault] if self.clock.fault else []
+        if self.has_failed:
+            faults.append(SITE_FAILED)
+        self.interlock.follow([*faults, *self._faults], self.now_s)
         self._commands.enforce_holds()
         self._manual.prune(self.now_s, self._may_not_move)
 
@@ -439,11 +406,10 @@ class SiteRunner:
         conditions = *others, *manual, *self.interlock.conditions, *self._poller.faults
         self._step(DriverFaults(conditions, self._verdicts))
         self._step(Manual(self._manual.standing))
-        self._step(
-            Holds(
-                tuple(each for each in self._commands.holds if self.config.assets or not each.awaits_resume)
-            )
-        )
+        holds = self._commands.holds
+        if not self.config.assets:  # a pause then holds nothing
+            holds = tuple(each for each in holds if not each.awaits_resume)
+        self._step(Holds(holds))
 
     # From the site to the commit
 
@@ -459,52 +425,23 @@ class SiteRunner:
         elif isinstance(output, Status) and not all(each.id for each in output.holds):
             return  # the site has asked for a hold, and its next status will have the interlock's
         elif isinstance(output, Alarm | OrderReply) or not self._is_long_past():
-            self._publish(output)
+            self._publisher.publish(output)
 
     def _is_long_past(self) -> bool:
         """While a long backlog is read, the site's time is days behind."""
         return self.clock.is_live and 0 < self._store.slot < slot_at(self.now_s) - DAY_STEPS
 
-    def _note_output(self, output: Publication) -> None:
-        self._metrics.produced(self.config.site.id, output)
-        self._host.on_output(output)
-
-    def _publish(self, output: Publication) -> None:
-        self._note_output(output)
-        match output:
-            case Intraday() if (steps := self._host.intraday_steps) is not None:
-                if not steps:
-                    return
-                output = cut_short(output, steps)
-            case Status():
-                self.status = output
-                self._store.save("status", output)
-                output = replace(output, version=__version__, config_hash=self._latest.config_hash)
-            case DayAhead():
-                self._forecasts.keep(output, self._latest.limits.days)
-            case OrderReply():
-                self._orders.note(output)
-            case Alarm(_, found, raised):
-                level, verb = (logging.WARNING, "raised") if raised else (logging.INFO, "cleared")
-                log.log(level, "Alarm %s %s at %r: %s", found.name, verb, self.config.site.id, found.reason)
-        self._store.publish(output)
-
     # Loading, and bugs
 
     def _loaded(self) -> DurableSite | None:
         """None while a site that has failed waits to be tried again."""
-        if self._durable is None and self._host.monotonic() >= self._retry_s:
-            durable = DurableSite(
-                self.config, self._store, self._solve, self._host.heartbeat, in_background=self.clock.is_live
-            )
-            durable.recover(self._orders.standing())
-            self._metrics.restored(durable.recovered_from)
-            self._adopt(durable)
-            self.has_failed = False
+        if self._loader.is_due:
+            self._adopt(self._loader.load(self.config, self._orders.standing()).site)
             self._enforce_holds()
-        if self._durable and self._durable.site.schedule.now_s > self.now_s + SKEW_S and self.clock.is_live:
-            self._go_back(self._durable)
-        return self._durable
+        durable = self._durable
+        if durable and durable.site.schedule.now_s > self.now_s + SKEW_S and self.clock.is_live:
+            self._go_back(durable)
+        return durable
 
     def _loaded_or_failed(self) -> DurableSite | None:
         """A bug in loading is not the fault of the input at hand, which must not be lost."""
@@ -515,16 +452,15 @@ class SiteRunner:
     def _go_back(self, durable: DurableSite) -> None:
         slot = slot_at(self.now_s)
         for order in self._orders.judged_early(slot):
-            self._publish(OrderReply(slot, order, "accepted"))
+            self._publisher.publish(OrderReply(slot, order, "accepted"))
         durable.go_back_to(slot, self._orders.standing())
-        self._adopt(durable)
+        self._adopt(durable.site)
         self.catch_up()
 
-    def _adopt(self, durable: DurableSite) -> None:
-        self._durable = durable
-        if self.status:
-            durable.site.reporter.continue_from(_as_of(self.status, durable.site.slot))
-        self._metrics.catch_up(durable.site)
+    def _adopt(self, site: Site) -> None:
+        if published := self._publisher.status_as_of(site.slot):
+            site.reporter.continue_from(published)
+        self._metrics.catch_up(site)
 
     @contextmanager
     def _containing_bugs(
@@ -548,19 +484,16 @@ class SiteRunner:
 
     def _fail(self, may_recur: bool) -> None:
         """Time can't be dropped as a message can, but a rebuild may leave the cause behind."""
-        self._metrics.failed()
+        self._loader.drop_after_bug(may_recur)
         if may_recur:
             self._force_rebuild()
-            before_s, self._failed_s = self._failed_s, self._host.monotonic()
-            self._retry_s = self._failed_s + (RETRY_S if self._failed_s - before_s < 2 * RETRY_S else 0)
-        self._durable, self.has_failed = None, True
         self._poller.repeat_prices()
         self.catch_up()
         self._enforce_holds()
         now = status.status_of(slot_at(self.now_s), self._commands.holds, self._faults)
         for alarm in status.alarms(self.status, now):
-            self._publish(alarm)
-        self._publish(now)
+            self._publisher.publish(alarm)
+        self._publisher.publish(now)
 
     def _force_rebuild(self) -> None:
         replace_snapshot(self._store, self.config, {}, slot_at(self.clock.kept.sure_s))
@@ -571,16 +504,3 @@ class SiteRunner:
             self._orders.defer(event)
         else:
             keep_for_rebuild(event, self._store, self.config)
-
-
-def _as_of(published: Status, slot: int) -> Status:
-    """A status from a clock that was fast must not keep an alarm raised until that time comes."""
-    if published.issued <= slot:
-        return published
-    return replace(published, lingering=tuple(Lingering(each, 0) for each, _ in published.lingering))
-
-
-def _clock_of(config: Config, store: BufferedStore, host: Host) -> Clock:
-    """The end of the stored history is a time that is sure, if there is no better."""
-    kept = store.load_if_sound("clock", KeptTime) or KeptTime(store.slot * STEP_S, store.slot * STEP_S)
-    return WallClock(kept, host.wall, host.monotonic) if config.site.clock == "wall" else ReadingsClock(kept)
