@@ -7,9 +7,11 @@ import pytest
 from scipy import stats
 
 from feedercast import snapshot
+from feedercast.forecast.columns import PEAK
 from feedercast.forecast.distribution import peak_update
 from feedercast.forecast.explanation import peak_parts
 from feedercast.forecast.learning import learn_history
+from feedercast.forecast.pool import Member
 from feedercast.outputs import LEVELS
 from feedercast.slots import LocalDays
 from tests.forecast.rig import FIRST, SHAPE_KW, cover90, crps_kw, feed, feeder_kw, play, started
@@ -89,6 +91,17 @@ def test_a_listed_closure_is_followed_and_so_is_the_return():
     forecasts_kw = play(started(holidays=tuple(FIRST + timedelta(day) for day in closed)), load_kw)
     for days, level_kw in ((slice(29, 35), 0.3 * SHAPE_KW), (35, SHAPE_KW)):
         assert np.abs(forecasts_kw[days, :, Q50] - level_kw).mean() < 0.06 * SHAPE_KW.mean()
+
+
+def test_the_last_like_days_peak_earns_weight_only_where_peaks_keep_each_new_level():
+    """The plant runs for two hours a day, and changes its size every two weeks."""
+    sizes_kw, is_running = np.random.default_rng(0).uniform(150, 400, 8), abs(np.arange(48) - 23.5) < 2
+    weights = []
+    for plant_kw in (sizes_kw.repeat(14)[:, None] * is_running, 0):
+        forecaster = feed(started(), feeder_kw(112, noise_kw=2) + plant_kw)
+        everyone = np.ones((1, len(Member), PEAK + 1))
+        weights.append(forecaster.models.pool.weights(everyone)[0, Member.LAST_PEAK, PEAK])
+    assert weights[0] > 0.05 > 0.02 > weights[1]
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ import numpy as np
 from feedercast.forecast.batch import Array, chosen, rows_of
 from feedercast.forecast.calendar import CalendarDay
 from feedercast.forecast.calibration import Calibration
-from feedercast.forecast.columns import PEAK, seen_columns, with_peak
+from feedercast.forecast.columns import COLUMN, PEAK, seen_columns, with_peak
 from feedercast.forecast.copula import Copula
 from feedercast.forecast.covariates import QUANTILES, WEATHER
 from feedercast.forecast.distribution import MEDIAN
@@ -186,6 +186,8 @@ def _members(own_kw: Array, own: DayQuantiles, fits: DayFits, given_kw: Array | 
     add(Member.REGRESSION, own.simple_kw[:, 0], is_usual)
     add(Member.ANALOGUES, own.simple_kw[:, 1], is_usual)
     add(Member.LIKE_DAYS, own.simple_kw[:, 2], is_usual)
+    to_last_kw = fits.best.history.last_like_day_kw(day) - own_kw[..., MEDIAN]
+    add(Member.LAST_PEAK, own_kw + to_last_kw[..., None], is_usual & (COLUMN == PEAK))
     if fits.aided:
         add(Member.WITHOUT_WEATHER, fits.plain.quantiles_kw(), is_usual & fits.aided.has_weather[:, None])
     if given_kw is not None:

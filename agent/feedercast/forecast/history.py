@@ -97,6 +97,11 @@ class LoadHistory:
         by_kinds = [[1, unlike, unlike], [unlike, 1, other_rest_day], [unlike, other_rest_day, 1]]
         return np.asarray(np.array(by_kinds, np.float32)[day.kind[:, None], self.days.kind])
 
+    def last_like_day_kw(self, day: CalendarDay) -> Array:
+        """The row of the last day of this one's kind, or of the last day if there has been none."""
+        age = (self.days.kind[:, ::-1] == day.kind[:, None]).argmax(axis=1)
+        return np.asarray(self.loads_kw[np.arange(len(age)), -1 - age])
+
     def gap_days(self, day: CalendarDay) -> Array:
         """How many days lie between the last one and this."""
         return np.asarray(np.maximum(day.ordinal - self.days.ordinal[:, -1] - 1, 0))

@@ -28,9 +28,10 @@ class Member(IntEnum):
     LIKE_DAYS = 3  # the last few of the same kind, which are the quickest to follow a closure
     WITHOUT_WEATHER = 4  # the regression again, for a node of which the weather says little
     GIVEN = 5  # the user's quantile forecast
+    LAST_PEAK = 6  # of the peak alone: the last like day's, for plant that runs at one level and then another
 
 
-PRIORS = np.array([1.0, 0.08, 0.06, 0.08, 0.08, 0.05])  # each of the others has to earn its weight
+PRIORS = np.array([1.0, 0.08, 0.06, 0.08, 0.08, 0.05, 0.01])  # each of the others has to earn its weight
 # Overlapping parts of the day have their own weights, and so has the peak, of which a day says less.
 PARTS = parts_and_peak(6)
 RATES, FORGETTING = np.where(PARTS[:, PEAK], 0.5, 1.0), 0.5 ** (1 / 100)  # a day
