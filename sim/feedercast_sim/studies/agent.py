@@ -6,8 +6,10 @@ import numpy as np
 
 from feedercast.config.forecast import ForecastConfig
 from feedercast.forecast import Forecaster
+from feedercast.forecast.learning import learn_history
 from feedercast.outputs import LEVELS
 from feedercast.slots import DAY_STEPS, LocalDays, slot_at
+from feedercast_sim.planning.series import Series
 from feedercast_sim.studies.method import Feeder, Fold, Prediction, tested
 
 AGENT = "feedercast"
@@ -21,7 +23,7 @@ IN_SAMPLE = {
 
 
 def agent(feeder: Feeder, folds: Sequence[Fold], weather: bool = False) -> Prediction:
-    """It learns as it does live, from the days before each midnight, whatever the folds' `train` days."""
+    """It learns from all the days before each midnight, whatever the folds' `train` days."""
     days = tested(folds)
     quantiles_kw = np.full((len(days), DAY_STEPS, len(LEVELS)), np.nan)
     peak_kw = np.full((len(days), len(LEVELS)), np.nan)
@@ -42,17 +44,17 @@ def forecasters_at(
 ) -> Iterator[Forecaster]:
     """One forecaster, paused at each of these rising slots, having seen only the readings before it.
 
-    With `weather`, it is told the measured temperature in advance, as if by a perfect forecast.
+    It learns the days before the first slot as `feedercast forecast` learns a history. With `weather`, it is
+    told the measured temperature in advance, as if by a perfect forecast.
     """
     origin = slot_at(feeder.readings_kw.index[0].timestamp())
-    load_kw = dict(enumerate(feeder.readings_kw.tolist(), origin))
+    load_kw, covariates = Series(origin, feeder.readings_kw.to_numpy(float)), {}
+    if weather and feeder.temperatures_c is not None:
+        covariates["temperature_c"] = Series(origin, feeder.temperatures_c.to_numpy(float))
     start = min(slots[0], max(origin, slots[0] - HISTORY_DAYS * DAY_STEPS))
     forecaster = Forecaster.start(settings or ForecastConfig(), LocalDays(feeder.timezone), start)
     for slot in slots:
-        while forecaster.slot < slot:
-            if weather and feeder.temperatures_c is not None and forecaster.slot % DAY_STEPS == 0:
-                coming_c = feeder.temperatures_c.iloc[max(forecaster.slot - origin, 0) :].head(_TOLD_STEPS)
-                coming = max(forecaster.slot, origin) + np.arange(len(coming_c))
-                forecaster.take_covariate("temperature_c", coming, coming_c)
-            forecaster.observe(load_kw.get(forecaster.slot, np.nan))
+        first = forecaster.slot
+        told = {name: each.over(range(first, slot + _TOLD_STEPS)) for name, each in covariates.items()}
+        learn_history([forecaster], first, load_kw.over(range(first, slot))[None], told, until=slots[0])
         yield forecaster

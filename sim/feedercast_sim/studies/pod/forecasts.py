@@ -5,28 +5,25 @@ import pandas as pd
 from sklearn.ensemble import ExtraTreesRegressor
 
 from feedercast.config import ForecastConfig
-from feedercast.site.node import NodeModel
 from feedercast.slots import DAY_STEPS, WEEK_STEPS, Floats, LocalDays, slot_at
+from feedercast_sim.planning.learning import Course, History
+from feedercast_sim.planning.series import Series
 
 WEEK_DAYS = 7
 
 
 def demand_scenarios(past_kw: pd.Series, weather: pd.DataFrame, timezone: str, count: int) -> Floats:
-    """The agent's own, after it has lived through the past with a week of weather ahead of it each day."""
-    days, origin = LocalDays(timezone), slot_at(past_kw.index[0].timestamp())
-    model = NodeModel.start(ForecastConfig(horizon_days=WEEK_DAYS), days)
-    weather = weather[past_kw.index[0] :]
-    series = {
-        name: weather.filter(like=name).mean(axis=1).to_numpy()
+    """The agent's own, as `feedercast forecast` would draw them from the past and the week's weather."""
+    origin, weather = slot_at(past_kw.index[0].timestamp()), weather[past_kw.index[0] :]
+    covariates = {
+        name: Series(origin, weather.filter(like=name).mean(axis=1).to_numpy())
         for name in ("temperature_c", "irradiance_wm2")
     }
-    for at, load_kw in enumerate(past_kw.tolist()):
-        if at % DAY_STEPS == 0:
-            for name, values in series.items():
-                known = at + np.flatnonzero(np.isfinite(values[at : at + WEEK_STEPS + 2 * DAY_STEPS]))
-                model.take_covariate(name, (origin + known).tolist(), values[known].tolist())
-        model.learn(origin + at, load_kw)
-    forecast = model.forecaster.intraday() if model.forecaster else None
+    course = Course(ForecastConfig(horizon_days=WEEK_DAYS), LocalDays(timezone), covariates)
+    history, now = History(Series(origin, past_kw.to_numpy(float))), origin + len(past_kw)
+    learner = course.start(history, now)
+    course.teach([learner], [history], now)
+    forecast = learner.forecaster.intraday()
     assert forecast
     # In summer time its last day ends an hour before the UTC day does, which is after the evening.
     paths_kw = forecast.scenarios(count, len(forecast.quantiles_kw), np.random.default_rng(0))

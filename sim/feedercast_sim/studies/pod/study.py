@@ -9,7 +9,7 @@ from feedercast.errors import UserError
 from feedercast.slots import DAY_STEPS, WEEK_STEPS, Floats
 from feedercast_sim.parallel import Progress, run_all
 from feedercast_sim.studies import Effort
-from feedercast_sim.studies.agent import AGENT, HISTORY_DAYS
+from feedercast_sim.studies.agent import AGENT
 from feedercast_sim.studies.data import Data
 from feedercast_sim.studies.findings import Findings, ResultTable, curves
 from feedercast_sim.studies.pod.evening import evening_scenarios
@@ -73,11 +73,8 @@ def week_scores(start: pd.Timestamp, progress: Progress, data: Data, quick: bool
     actual, last_week = (
         _days(frame) for frame in (data.load_kw.iloc[at : at + WEEK_STEPS], past_kw.iloc[-WEEK_STEPS:])
     )
-    recent_kw, count = (
-        past_kw["demand"].iloc[-DAY_STEPS * HISTORY_DAYS :],
-        QUICK_SCENARIOS if quick else SCENARIOS,
-    )
-    demand_kw = demand_scenarios(recent_kw, weather, data.timezone, count)
+    count = QUICK_SCENARIOS if quick else SCENARIOS
+    demand_kw = demand_scenarios(past_kw["demand"], weather, data.timezone, count)
     pv_kw = pv_scenarios(past_kw["pv"], weather, count)
     scenarios = {
         AGENT: (evening_scenarios(demand_kw.mean(axis=0), past_kw["demand"], weather, data.timezone), pv_kw),
