@@ -8,6 +8,8 @@ The page is saved after each section. One that fails keeps its old figures, and 
 """
 
 import argparse
+import math
+import os
 import re
 import subprocess
 import sys
@@ -23,13 +25,20 @@ from feedercast_sim.data_folder import add_data_flag
 PAGE = ROOT / "docs/results.md"
 
 
-def with_section(page: str, name: str, body: str) -> str:
+def with_section(page: str, name: str, body: str, cpu_s: float) -> str:
     """The page, with what stands between the section's two marks replaced."""
     marked = re.search(f"<!-- begin {name} -->\n(.*?)<!-- end {name} -->", page, re.DOTALL)
     if not marked:
         raise ValueError(f"the page has no marks for the section {name}")
-    label = f"Measured on release {__version__}, by `python -m benchmarks.results {name}`."
+    command = f"python -m benchmarks.results {name}"
+    label = f"Measured on release {__version__}, by `{command}`, in {math.ceil(cpu_s / 60)} min of CPU."
     return f"{page[: marked.start(1)]}{body}\n\n{label}\n{page[marked.end(1) :]}"
+
+
+def spent_cpu_s() -> float:
+    """By this process, and by those that it has waited for."""
+    times = os.times()
+    return times.user + times.system + times.children_user + times.children_system
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -61,6 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         for name in args.sections or SECTIONS:
             out = Path(args.keep or scratch, name).absolute()
             out.mkdir(parents=True, exist_ok=True)
+            before_s = spent_cpu_s()
             try:
                 body = SECTIONS[name](Run(args.data.absolute(), out, args.only))
             except (OSError, ValueError, subprocess.CalledProcessError) as error:
@@ -68,7 +78,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 continue
             print(f"{name}\n\n{body or 'It has none of those cases.'}\n", flush=True)
             if not args.only:
-                args.page.write_text(with_section(args.page.read_text("utf-8"), name, body), "utf-8")
+                page = with_section(args.page.read_text("utf-8"), name, body, spent_cpu_s() - before_s)
+                args.page.write_text(page, "utf-8")
     for failure in failures:
         print(failure, file=sys.stderr)
     return 1 if failures else 0

@@ -82,6 +82,7 @@ CASES = {
     ]
 }
 WITH_WEATHER = {"stentaway", "solar", "dutch", "cornwall", "staplegrove", "sydney", "wind"}
+AIR_CONDITIONED = {"solar", "sydney"}  # of those
 
 
 def _between(name: str, first: str, last: str) -> Case:

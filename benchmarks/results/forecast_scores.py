@@ -55,12 +55,11 @@ def score(case: Case, load_kw: pd.DataFrame, forecasts: Forecasts) -> dict[str, 
     half_hours = with_forecast(readings, forecasts.day_ahead)
     peak_rows = half_hours.groupby(["node", "issued"]).load_kw.idxmax()
     peaks = with_forecast(readings.loc[peak_rows, ["node", "issued", "load_kw"]], forecasts.peaks)
-    is_inside = (half_hours.q05 <= half_hours.load_kw) & (half_hours.load_kw <= half_hours.q95)
     scores = {
         "day_ahead": relative_crps(half_hours),
         "at_peak": relative_crps(half_hours.loc[peak_rows]),
         "peak_size": relative_crps(peaks),
-        "cover90": float(100 * is_inside.mean()),
+        "cover90": cover90(half_hours),
     }
     if "p_peak" in half_hours:
         days = half_hours.groupby(["node", "issued"])
@@ -75,6 +74,11 @@ def crps(quantiles_kw: np.ndarray, load_kw: np.ndarray) -> np.ndarray:
     """2 × the mean over levels p of (1[y < q] − p)(q − y), for each row (Gneiting and Ranjan, 2011)."""
     excess_kw = quantiles_kw - load_kw[:, np.newaxis]
     return 2 * (((excess_kw > 0) - LEVELS) * excess_kw).mean(axis=1)
+
+
+def cover90(rows: pd.DataFrame) -> float:
+    """The % of readings between their 5% and 95% quantiles."""
+    return float(100 * rows.load_kw.between(rows.q05, rows.q95).mean())
 
 
 def rps(p_peak: pd.Series, peak_step: int) -> float:

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from benchmarks.results import baseline, heat, peers, tables
+from benchmarks.results import baseline, hard_days, heat, peers, studies, tables
 from benchmarks.results.cases import (
+    AIR_CONDITIONED,
     CASES,
     OVERLOAD_TRIALS,
     PEAK_TRIALS,
@@ -21,6 +22,7 @@ from benchmarks.results.cases import (
     WITH_WEATHER,
     Case,
     Trial,
+    read_series,
 )
 from benchmarks.results.dispatch_scores import TrialScorer
 from benchmarks.results.forecast_scores import Forecasts, score
@@ -85,16 +87,23 @@ class Run:
 
 
 def forecasts(run: Run, weather: bool = False, cases: Sequence[Case] = tuple(CASES.values())) -> str:
-    scores = {}
+    scores, christmas, hot_peaks = {}, {}, []
     for case in cases:
-        if run.wants(case.name, case, weather):
-            load_kw = case.load_kw(run.data)
-            scores[case.name] = {
-                "seasonal baseline": score(case, load_kw, baseline.forecast(case, load_kw)),
-                **peers.scores(case.name, weather),
-                tables.US: score(case, load_kw, Forecasts.read(run.replay(case, case.name, weather))),
-            }
-    return tables.forecast_tables(scores) if scores else ""
+        if not run.wants(case.name, case, weather):
+            continue
+        load_kw = case.load_kw(run.data)
+        ours = Forecasts.read(run.replay(case, case.name, weather))
+        scores[case.name] = {
+            "seasonal baseline": score(case, load_kw, baseline.forecast(case, load_kw)),
+            **peers.scores(case.name, weather),
+            tables.US: score(case, load_kw, ours),
+        }
+        if (cover90 := hard_days.christmas_cover90(case, load_kw, ours)) is not None:
+            christmas[case.name] = cover90
+        if weather and case.name in AIR_CONDITIONED:
+            temperature_c = read_series(case.weather_file(run.data)).temperature_c
+            hot_peaks.extend(hard_days.hot_peaks_missed(case, load_kw, temperature_c, ours))
+    return tables.forecast_tables(scores, christmas, hot_peaks) if scores else ""
 
 
 def peaks(run: Run, weather: bool = False, delay_s: int = 0, trials: Sequence[Trial] = PEAK_TRIALS) -> str:
@@ -149,8 +158,11 @@ def printed(command: str, run: Run) -> str:
     return text if "|---" in text else f"```\n{text}\n```"
 
 
-def study(name: str) -> Callable[[Run], str]:
-    return partial(printed, f"-m feedercast study {name} --out {{out}}")
+def study(name: str, run: Run) -> str:
+    if run.only:
+        return ""
+    run.python("-m", "feedercast", "study", name, "--jobs", 1, "--out", run.out)
+    return studies.TABLES[name](studies.Results(run.out / "results.csv"))
 
 
 def benchmark(command: str) -> Callable[[Run], str]:
@@ -173,25 +185,20 @@ SECTIONS: dict[str, Callable[[Run], str]] = {
     "minutes": benchmark("dispatch_fast.py"),
     "bill": benchmark("dispatch_cost.py"),
     "self-consumption": benchmark("dispatch_solar.py"),
-    "gateway": benchmark("endurance.py --years 2.2 --rebuild"),
+    "gateway": benchmark("endurance.py"),
     "forecast-speed": benchmark("forecast_speed.py 2"),
     "network": benchmark("network.py"),
     "dispatch-speed": benchmark("dispatch_speed.py"),
-    "replay-speed": benchmark("replay_cost.py 1 5"),
+    "replay-speed": benchmark("replay_cost.py 1 3"),
     "read-speed": benchmark("read_files.py"),
     "fleet-scale": benchmark("fleet_scale.py"),
     "fleet-day": benchmark("fleet_scale.py --nodes 100 --half-hours 44"),
     "fleet-relearning": benchmark("fleet_relearning.py"),
-    "gateway-faults": benchmark("fault_run.py --kills 200 --seed 1"),
+    "gateway-faults": benchmark("fault_run.py --kills 50 --seed 1"),
     "fleet-faults": benchmark("fleet_faults.py --faults 75 --seed 1"),
     "simulation": benchmark("simulation.py --days 1000"),
     "equipment-faults": partial(printed, "-m benchmarks.equipment --data {data}/data --days 0"),
     "equipment-days": partial(printed, "-m benchmarks.equipment --data {data}/data --faults 0"),
-    "study-fusion": study("fusion"),
-    "study-multiresolution": study("multiresolution"),
-    "study-copula": study("copula"),
-    "study-lv-benchmarks": study("lv-benchmarks"),
-    "study-pod": study("pod"),
-    "study-compare": study("compare"),
+    **{f"study-{name}": partial(study, name) for name in studies.TABLES},
     "gam-speed": benchmark("gam_speed.py"),
 }

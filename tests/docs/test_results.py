@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.results import __main__ as command
-from benchmarks.results import baseline, chronos2, peers, sections, tables
+from benchmarks.results import baseline, chronos2, hard_days, peers, sections, studies, tables
 from benchmarks.results.cases import Case, Trial
 from benchmarks.results.dispatch_scores import EFFICIENCY, TrialScorer
 from benchmarks.results.forecast_scores import LEVELS, Forecasts, crps, rps, score
@@ -45,8 +45,8 @@ def outside(monkeypatch):
     return import_module
 
 
-def outside_case(outside, data):
-    return outside("score").Case(CASE.name, CASE.load_file(data), CASE.timezone, CASE.first, CASE.last)
+def outside_case(outside, data, case=CASE):
+    return outside("score").Case(case.name, case.load_file(data), case.timezone, case.first, case.last)
 
 
 def test_forecast_scores_agree_with_the_outside_scorer(outside, data, tmp_path):
@@ -71,6 +71,46 @@ def test_dispatch_scores_agree_with_the_outside_scorer(outside, data, tmp_path):
     assert 0 < of_limits["overload"] <= 100.01
     assert scorer.overload_share(battery_kw) == pytest.approx(of_limits["overload"], abs=0.01)
     assert [daily, worst] == pytest.approx(of_peaks, abs=0.01)
+
+
+def test_hard_days_agree_with_the_outside_scorer(outside, tmp_path, monkeypatch):
+    case = Case("summer", "Australia/Sydney", date(2024, 11, 15), date(2025, 1, 13))
+    load_kw = pd.DataFrame({node: synthetic_load(110, date(2024, 10, 1), seed=ord(node)) for node in "abc"})
+    load_kw.loc["2024-12-25 02:00":"2024-12-25 05:00", "b"] = np.nan
+    hours = load_kw.index[::2]
+    temperature_c = pd.Series(np.random.default_rng(0).normal(25, 5, len(hours)), hours, name="temperature_c")
+    warmth_k = temperature_c.rolling(24, center=True).mean().reindex(load_kw.index).ffill() - 25
+    load_kw = load_kw.mul(1 + 0.1 * warmth_k, axis=0)
+    case.load_file(tmp_path).parent.mkdir(parents=True)
+    load_kw.to_csv(case.load_file(tmp_path))
+    temperature_c.to_csv(case.weather_file(tmp_path))
+    forecasts = baseline.forecast(case, load_kw)
+    (folder := tmp_path / case.name).mkdir()
+    forecasts.day_ahead.to_csv(folder / "day_ahead.csv")
+    forecasts.peaks.to_csv(folder / "peaks.csv")
+
+    monkeypatch.setattr(
+        outside("hard_days"), "read_cases", lambda _: {case.name: outside_case(outside, tmp_path, case)}
+    )
+    missed = hard_days.hot_peaks_missed(case, load_kw, temperature_c, forecasts)
+    assert 0 < missed.mean() < 1
+    assert outside("hard_days").scores(tmp_path, tmp_path) == pytest.approx(
+        {
+            "christmas": hard_days.christmas_cover90(case, load_kw, forecasts),
+            "extreme": 100 * missed.mean(),
+            "extreme_days": len(missed),
+        }
+    )
+
+
+def test_a_studys_table_shows_published_figures_and_leaves_blanks(tmp_path):
+    (file := tmp_path / "results.csv").write_text(
+        "table,method,metric,value,published\nerrors,a,rmae,2.04,1.5\nerrors,a,mape,-3,\nerrors,b,rmae,1,\n"
+    )
+    assert studies.lv_benchmarks(studies.Results(file)).splitlines()[2:] == [
+        "| `b` | 1.0 |  |  |  |",
+        "| `a` | 2.0 [1.5] |  | −3.0 |  |",
+    ]
 
 
 def test_scores_that_can_be_worked_by_hand():
@@ -133,7 +173,7 @@ def test_a_lost_case_is_shown_in_bold():
         "won": {"feedercast": ours, "peer": dict.fromkeys(ours, 2.0)},
         "lost": {"feedercast": ours, "peer": dict.fromkeys(ours, 2.0), "other": {"day_ahead": 0.8}},
     }
-    assert "| `day_ahead` | 0.50 | **1.25** | 0.88 |" in tables.forecast_tables(cases)
+    assert "| `day_ahead` | 0.50 | **1.25** | 0.88 |" in tables.forecast_tables(cases, {}, [])
 
 
 def test_a_peers_new_scores_replace_its_old_ones_alone(tmp_path):
