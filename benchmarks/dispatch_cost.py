@@ -1,6 +1,6 @@
 """The bill under the objective `cost`, beside perfect foresight.
 
-python benchmarks/dispatch_cost.py --data DIR [stentaway] [london] [agile]
+python -m benchmarks.dispatch_cost --data DIR [stentaway] [london] [agile]
 
 stentaway and london have a three-rate tariff with a monthly demand charge. london is also run with a
 controller that is blind to that charge, to show what it costs in energy and what it repays. agile has
@@ -8,14 +8,16 @@ Octopus Agile's half-hourly prices of 2023, laid on london's load of the same we
 """
 
 import argparse
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
-from dispatch_trial import Trial, case_of, run
 
+from benchmarks.dispatch_trial import Trial, case_of, run
+from benchmarks.results.tables import table
 from feedercast.dispatch.tariff import Bill, Rates, bill
 from feedercast.slots import Floats
 from feedercast_sim.data_folder import add_data_flag
@@ -45,9 +47,8 @@ def stentaway(data: Path) -> dict[str, Case]:
 
 def london(data: Path) -> dict[str, Case]:
     cases = {each: _london(data, 21, control=each, tariff=TARIFF) for each in CONTROLS}
-    return cases | {
-        "setpoint, blind": _london(data, 21, control="setpoint", tariff=TARIFF | {"demand_per_kw": 0})
-    }
+    blind = _london(data, 21, control="setpoint", tariff=TARIFF | {"demand_per_kw": 0})
+    return cases | {"setpoint, told of no demand charge": blind}
 
 
 def agile(data: Path) -> dict[str, Case]:
@@ -68,8 +69,8 @@ def _london(data: Path, days: int, **battery: object) -> Case:
     return case_of(path, *span, power_kw=10, capacity_kwh=25, objective="cost", **battery)
 
 
-def compare(cases: dict[str, Case]) -> None:
-    """Every trial is billed by the first case's tariff."""
+def compare(label: str, cases: dict[str, Case]) -> Iterator[list[str]]:
+    """A row for each trial. All are billed by the first case's tariff."""
     trials, case = {name: Trial(each) for name, each in cases.items()}, next(iter(cases.values()))
     run(list(trials.values()))
     goal, load_kw = goal_of(case), case.load_kw(case.battery.node, case.played)
@@ -80,11 +81,12 @@ def compare(cases: dict[str, Case]) -> None:
 
     before, best = bill_with(0), bill_with(perfect_foresight(case, goal).battery_kw)
     bills = {name: bill_with(trial.battery.trace.battery_kw) for name, trial in trials.items()}
-    print(f"{f'saved of {before.total:,.0f}':20}{'on energy':>12}{'on demand':>12}{'% of perfect':>14}")
+    label = f"`{label}`, with a bill of {before.total:,.0f}"
     for name, after in (bills | {"perfect foresight": best}).items():
         share = (before.total - after.total) / (before.total - best.total)
         energy, demand = before.energy - after.energy, before.demand - after.demand
-        print(f"{name:20}{energy:12,.1f}{demand:12,.1f}{share:14.1%}", flush=True)
+        yield [label, name, f"{energy:z,.0f}", f"{demand:z,.0f}", f"{100 * share:.1f}"]
+        label = ""
 
 
 def main() -> None:
@@ -93,9 +95,8 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="CASE", help=", ".join(makers))
     add_data_flag(parser)
     args = parser.parse_args()
-    for name in args.names or makers:
-        print(f"\n{name}")
-        compare(makers[name](args.data))
+    rows = [row for name in args.names or makers for row in compare(name, makers[name](args.data))]
+    print(table(["case", "policy"], ["saved on energy", "saved on demand", "% of perfect foresight"], rows))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Import saved at 300 solar homes under setpoint control, by how the forecast is corrected.
 
-python benchmarks/dispatch_solar.py --data DIR
+python -m benchmarks.dispatch_solar --data DIR
 
 After Stephen et al. (2020), section V: three summer months, a battery of twice the
 panels' power kept between 20% and 90%, and a round trip of 75%. Here one forecast covers net load,
@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
-from dispatch_trial import Trial, case_of, forecasts
 
+from benchmarks.dispatch_trial import Trial, case_of, forecasts
+from benchmarks.results.tables import table
 from feedercast.forecast import Forecaster
 from feedercast.forecast.distribution import Z_VALUES, load_at
 from feedercast.outputs import LEVELS
@@ -66,7 +67,7 @@ def variants(forecaster: Forecaster, past_errors_kw: list[Floats]) -> dict[str, 
         "no correction": quantiles_kw[now:],
         "Gaussian correction": gaussian(quantiles_kw, errors_kw, np.array(past_errors_kw[-ERROR_DAYS:])),
         "copula correction": forecaster.intraday_state(DAY_STEPS).corrected_kw,
-        "copula, refined (default)": forecaster.intraday(DAY_STEPS).quantiles_kw,
+        "copula and nowcast, the default": forecaster.intraday(DAY_STEPS).quantiles_kw,
     }
 
 
@@ -89,13 +90,13 @@ def main() -> None:
     load_kw = case.load_kw("net", case.played)
     traces = {name: trial.battery.trace for name, trial in trials.items()}
     traces["perfect foresight"] = perfect_foresight(case, goal_of(case))
-    print(f"{'saved, kWh':28}{'import':>10}{'export':>10}")
-    for name, trace in traces.items():
-        import_kwh, export_kwh = (
-            STEP_HOURS * np.nansum((sign * load_kw).clip(0) - (sign * (load_kw + trace.battery_kw)).clip(0))
-            for sign in (1, -1)
-        )
-        print(f"{name:28}{import_kwh:10,.0f}{export_kwh:10,.0f}")
+    saved_kwh = {
+        name: STEP_HOURS * np.nansum(load_kw.clip(0) - (load_kw + trace.battery_kw).clip(0))
+        for name, trace in traces.items()
+    }
+    best_kwh = saved_kwh["perfect foresight"]
+    rows = [[name, f"{kwh:,.0f}", f"{100 * kwh / best_kwh:.1f}"] for name, kwh in saved_kwh.items()]
+    print(table(["forecast"], ["import saved, kWh", "% of perfect foresight"], rows))
 
 
 if __name__ == "__main__":

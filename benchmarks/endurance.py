@@ -1,10 +1,12 @@
-"""Memory, store size and bytes written over years, for 8 nodes of synthetic load and a battery. Linux only.
+"""Memory, store size and bytes written over years, for nodes of synthetic load and a battery. Linux only.
 
-    python -m benchmarks.endurance --years 3
+    python -m benchmarks.endurance                      # every site
+    python -m benchmarks.endurance plain --years 0.1    # a quick look at one
 
 First the agent's own loop, store and solver live through the years in this process, with a stand-in for
 the broker. They take every reading, but the clock moves `--stride` half-hours at a time, so there is one
 plan for each stride. Then `feedercast run` takes over that store, on Mosquitto, one half-hour at a time.
+Last, it is started without its snapshot, and relearns the history.
 """
 
 import argparse
@@ -18,8 +20,11 @@ from functools import reduce
 from itertools import count
 from operator import and_
 from pathlib import Path
+from string import ascii_lowercase
+from typing import NamedTuple
 from unittest.mock import patch
 
+from benchmarks.results.tables import table
 from feedercast.credentials import Credentials
 from feedercast.devices.mapping import RawMessage
 from feedercast.events import BatteryReport, Reading
@@ -33,13 +38,24 @@ from feedercast.solver.process import SolverProcess
 from tests.broker import Broker, Client, free_port
 from tests.gateway.rig import BATTERY, IN, OUT, START, Rig, load_kw, send
 
-NODES = tuple("abcdefgh")
-REPORT_STEPS = 91 * DAY_STEPS
+
+class Site(NamedTuple):
+    label: str
+    nodes: int
+    tables: str = ""  # of its config, beside the battery's
 
 
-def inputs(slot):
+SITES = {
+    "plain": Site("8 nodes", 8),
+    "iec104": Site("8 nodes, with IEC 104", 8, "[iec104]\nport = {port}\ncommands = true"),
+    "large": Site("20 nodes, a week ahead", 20, "[forecast]\nhorizon_days = 7"),
+}
+SHORT_DAYS, REPORT_DAYS = 40, 182
+
+
+def inputs(slot, nodes):
     yield BatteryReport((slot + 1) * STEP_S, 0.5, 0.0)
-    for node in NODES:
+    for node in nodes:
         yield Reading(node, slot * STEP_S, load_kw.__wrapped__(slot, node))  # its cache would grow
 
 
@@ -72,6 +88,11 @@ def shared_mb(pid):
     return reduce(and_, held_kb).total() * 1024 / 1e6
 
 
+def peak_mb(rig):
+    """The agent and its solver, each at its highest, with the libraries that they share counted once."""
+    return memory_mb(rig.process.pid, "VmHWM") - shared_mb(rig.process.pid)
+
+
 def store_mb(rig):
     return sum(path.stat().st_size for path in rig.store_path.parent.iterdir()) / 1e6
 
@@ -84,17 +105,19 @@ class StandIn:
 
     def __init__(self, rig, slots, stride):
         self.agent, self.now_s = None, slots.start * STEP_S
+        self.growth = {}  # by day: memory and the store's size, in MB
         self._turns, self._answers, self._mids = self._play(rig, slots, stride), [Connected(self)], count(1)
 
     def _play(self, rig, slots, stride):
         for first in slots[::stride]:
             self.now_s = first * STEP_S + 1
-            sent = [render_input(event) for slot in range(first, first + stride) for event in inputs(slot)]
+            events = (event for slot in range(first, first + stride) for event in inputs(slot, rig.nodes))
+            sent = map(render_input, events)
             raw = [RawMessage(IN + topic, payload, False, self.now_s) for topic, payload in sent]
             yield [Received(message, acknowledge=lambda: None) for message in raw]
-            if (first - slots.start) % REPORT_STEPS < stride or first + stride >= slots.stop:
-                day = (first - slots.start) // DAY_STEPS
-                print(f"day {day:5}: memory {memory_mb(os.getpid()):6.1f} MB, store {store_mb(rig):5.1f} MB")
+            days, steps = divmod(first + stride - slots.start, DAY_STEPS)
+            if steps == 0 and (days % REPORT_DAYS == 0 or first + stride == slots.stop):
+                self.growth[days] = f"{memory_mb(os.getpid()):.1f}", f"{store_mb(rig):.1f}"
         self.now_s = slots.stop * STEP_S + 1
         self.agent.stop()
 
@@ -130,8 +153,7 @@ def live_through(rig, slots, stride):
         client.agent = Agent(config, store, session, lambda _: client, solver.solve)
         client.agent.start()
         client.agent.run()
-    for table in ("half_hours", "records", "journal", "outbox"):
-        print(f"{table}: {rig.query(f'SELECT count(*) FROM {table}')[0][0]} rows")
+    return client.growth
 
 
 def cpu_s(rig):
@@ -159,19 +181,20 @@ def control_room(rig):
 def run_a_day(rig, client, first):
     rig.set_clock(first, 1)
     rig.start()
-    print(f"start: {cpu_s(rig):.1f} s of CPU")
-    written = process_figure(rig.process.pid, "io", "write_bytes")
+    start_s, written = cpu_s(rig), process_figure(rig.process.pid, "io", "write_bytes")
     with control_room(rig):
         for slot in range(first, first + DAY_STEPS):
             rig.set_clock(slot + 1, 1)
-            send(client, inputs(slot))
+            send(client, inputs(slot, rig.nodes))
             rig.wait_for(lambda slot=slot: last_commanded(client) == [iso_slot(slot + 1)])
             rig.wait_for(lambda: rig.metric("feedercast_outbox_messages") == 0)
             time.sleep(1.2)  # for the commit that empties the outbox, as in a real half-hour
     written = process_figure(rig.process.pid, "io", "write_bytes") - written
-    print(f"a day of `feedercast run`: {written / 1e6:.1f} MB written")
-    print(f"agent and solver, each at its highest: {memory_mb(rig.process.pid, 'VmHWM'):.1f} MB")
-    print(f"of which counted twice: {shared_mb(rig.process.pid):.1f} MB")
+    return {
+        "peak memory of the agent and its solver, MB": f"{peak_mb(rig):.0f}",
+        "written in the day, MB": f"{written / 1e6:.1f}",
+        "start from the snapshot, CPU s": f"{start_s:.1f}",
+    }
 
 
 def rebuild(rig, client, slot):
@@ -179,32 +202,51 @@ def rebuild(rig, client, slot):
     rig.stop()
     rig.query("DELETE FROM snapshot")
     rig.set_clock(slot, 120)
-    heard, began_s = len(client.payloads("/dispatch")), time.monotonic()
+    heard = len(client.payloads("/dispatch"))
     rig.start(wait=False)
     rig.wait_for(lambda: any(each["plan"]["battery_kw"] for each in client.payloads("/dispatch")[heard:]))
-    print(f"rebuild: a planned command after {time.monotonic() - began_s:.1f} s")
+    planned_s = cpu_s(rig)
     while rig.process.poll() is None and "relearning" in str(client.payloads("/status")[-1]):
         time.sleep(1)
-    print(f"rebuild: {cpu_s(rig):.0f} s of CPU, {memory_mb(rig.process.pid, 'VmHWM'):.1f} MB at most")
+    return {
+        "relearning: CPU s to the first planned command": f"{planned_s:.1f}",
+        "relearning: CPU s in all": f"{cpu_s(rig):.0f}",
+        "relearning: peak memory, MB": f"{peak_mb(rig):.0f}",
+    }
+
+
+def measure(site, days, stride):
+    """How the site grew over those days, and the figures of the day after."""
+    slots, nodes = range(START, START + days * DAY_STEPS), tuple(ascii_lowercase[: site.nodes])
+    with tempfile.TemporaryDirectory() as scratch:
+        broker, tables = Broker(scratch), BATTERY + site.tables.format(port=free_port())
+        with Rig(Path(scratch, "site"), broker.port, clock="wall", nodes=nodes, tables=tables) as rig:
+            growth = live_through(rig, slots, stride)
+            with broker, Client(broker.port, OUT + "+") as client:
+                figures = {"days of history": str(days), **run_a_day(rig, client, slots.stop)}
+                return growth, figures | rebuild(rig, client, slots.stop + DAY_STEPS)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("sites", nargs="*", metavar="SITE", help=f"default: {' '.join(SITES)}")
+    parser.add_argument(
+        "--years", type=float, default=2.2, help=f"of the first; others get {SHORT_DAYS} days"
+    )
+    parser.add_argument("--stride", type=int, default=DAY_STEPS, choices=[1, 2, 4, 12, 24, 48])
+    args = parser.parse_args()
+    logging.disable(logging.WARNING)  # the battery here ignores its commands, which raises alarms
+    first, *others = (SITES[name] for name in args.sites or SITES)
+    growth, figures = measure(first, round(365.25 * args.years), args.stride)
+    columns = {first.label: figures} | {
+        site.label: measure(site, SHORT_DAYS, args.stride)[1] for site in others
+    }
+    rows = [[label, *(column[label] for column in columns.values())] for label in figures]
+    print(table(["a day of `feedercast run`"], columns, rows), end="\n\n")
+    labels = ["memory of the benchmark's process, with the agent in it, and the solver, MB", "the store, MB"]
+    rows = [[label, *values] for label, *values in zip(labels, *growth.values(), strict=True)]
+    print(table([f"the long run of {first.label}, after day"], map(str, growth), rows))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--years", type=float, default=3)
-    parser.add_argument("--stride", type=int, default=DAY_STEPS, choices=[1, 2, 4, 12, 24, 48])
-    parser.add_argument("--rebuild", action="store_true", help="also time relearning from the stored history")
-    parser.add_argument(
-        "--iec104", action="store_true", help="serve a master, and take its commands, that day"
-    )
-    args = parser.parse_args()
-    logging.disable(logging.WARNING)  # the battery here ignores its commands, which raises alarms
-    slots = range(START, START + round(365.25 * args.years) * DAY_STEPS)
-    with tempfile.TemporaryDirectory() as scratch:
-        broker = Broker(scratch)
-        tables = BATTERY + (f"[iec104]\nport = {free_port()}\ncommands = true" if args.iec104 else "")
-        with Rig(Path(scratch, "site"), broker.port, clock="wall", nodes=NODES, tables=tables) as rig:
-            live_through(rig, slots, args.stride)
-            with broker, Client(broker.port, OUT + "+") as client:
-                run_a_day(rig, client, slots.stop)
-                if args.rebuild:
-                    rebuild(rig, client, slots.stop + DAY_STEPS)
+    main()

@@ -11,9 +11,9 @@ import random
 import sys
 import tempfile
 import time
-from collections import Counter
 from pathlib import Path
 
+from benchmarks.results.tables import table
 from feedercast.gateway.storage.store import Store
 from feedercast.slots import DAY_STEPS, iso_slot
 from tests.broker import Broker, Client
@@ -122,15 +122,17 @@ def run(folder, faults, seed, disturbed):
 def differences(folder, kills, seed):
     """The ways in which the disturbed run ends unlike the calm one."""
     faults = [Run.kill_at_any_time] * (kills // 3) + [Run.kill_at_work] * (kills - kills // 3)
-    faults += [Run.restart_broker, Run.drop_connection] * max(1, kills // 5)
+    breaks = max(1, kills // 5)
+    faults += [Run.restart_broker, Run.drop_connection] * breaks
     random.Random(seed).shuffle(faults)
     calm, disturbed = (
         run(folder / name, faults, seed, name == "disturbed") for name in ("calm", "disturbed")
     )
-    print(dict(Counter(fault.__name__ for fault in faults)))
-    for name, value in calm.items():
-        print(f"{len(value):6} {name}: {'equal' if value == disturbed[name] else 'DIFFERENT'}")
-    return [name for name in calm if calm[name] != disturbed[name]]
+    different = [name for name in calm if calm[name] != disturbed[name]]
+    print(f"There were {kills} kills, {breaks} restarts of the broker and {breaks} dropped connections.\n")
+    rows = [[name, f"{len(each):,}", "**no**" if name in different else "yes"] for name, each in calm.items()]
+    print(table(["at the end"], ["number", "equal in both runs"], rows))
+    return different
 
 
 if __name__ == "__main__":

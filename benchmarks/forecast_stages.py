@@ -1,6 +1,6 @@
 """What each stage of the forecaster adds on the benchmark's cases, and how well calibrated it is.
 
-    python benchmarks/forecast_stages.py [--data PATH] [--weather observed|degraded] [CASE ...]
+    python -m benchmarks.forecast_stages [--data PATH] [--weather observed|degraded] [CASE ...]
 
 docs/methods.md defines the scores. `degraded` gives the observed temperature and irradiance the
 synthetic errors of a forecast that was issued at midnight.
@@ -15,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from benchmarks.results.cases import CASES, WITH_WEATHER, Case, read_series
+from benchmarks.results.tables import table
 from feedercast.config.forecast import ForecastConfig
 from feedercast.forecast import IntradayForecast
 from feedercast.forecast.covariates import WEATHER
@@ -25,22 +27,34 @@ from feedercast.slots import DAY_STEPS, Floats, LocalDays, slot_at
 from feedercast_sim.data_folder import add_data_flag
 from feedercast_sim.simulation.weather_errors import as_forecast
 
-# The time zone, and the first and last days scored.
-CASES = {
-    "london": ("Europe/London", "2013-07-01", "2013-12-30"),
-    "newcastle": ("Australia/Sydney", "2013-07-01", "2013-12-30"),
-    "stentaway": ("Europe/London", "2019-07-01", "2020-06-29"),
-    "solar": ("Australia/Sydney", "2012-07-01", "2013-06-29"),
-    "homes": ("Europe/London", "2013-10-01", "2013-12-30"),
-    "dutch": ("Europe/Amsterdam", "2020-11-01", "2020-12-30"),
-    "cornwall": ("Europe/London", "2020-12-01", "2021-03-31"),
-    "staplegrove": ("Europe/London", "2021-03-01", "2021-08-31"),
-    "sydney": ("Australia/Sydney", "2020-12-15", "2021-03-14"),
-    "wind": ("Europe/Amsterdam", "2021-09-12", "2021-10-29"),
-    "campus": ("Indian/Reunion", "2022-06-20", "2022-09-04"),
-}
 UPDATE_STEPS = (12, 18, 24, 30, 36)
 SCENARIOS = 200
+
+# Each stage, the score that it is judged by, and the names of that score without the stage and with it.
+STAGES = [
+    ("fusion", "`at_peak`", "at_peak unfused", "at_peak fused"),
+    ("", "`day_ahead`", "day_ahead unfused", "day_ahead fused"),
+    ("the copula", "`next_2h`", "next_2h uncorrected", "next_2h copula"),
+    ("the nowcast, after the copula", "`next_2h`", "next_2h copula", "next_2h nowcast"),
+    *(
+        (
+            f"peak models in the scenarios, {when}" if score == "peak_size" else "",
+            f"`{score}`",
+            f"{score} {when}, copula alone",
+            f"{score} {when}, with peak models",
+        )
+        for when in ("at midnight", "intraday")
+        for score in ("peak_size", "peak_time")
+    ),
+]
+FINAL = {
+    "`day_ahead`": "day_ahead fused",
+    "`next_2h`": "next_2h nowcast",
+    "`peak_size`": "peak_size",
+    "`peak_time`": "peak_time",
+    "`cover90`": "% cover90",
+}
+TAILS = {"% under the 1% quantile": "% under q01", "% over the 99% quantile": "% over q99"}
 
 
 class PlainPaths(NamedTuple):
@@ -112,9 +126,9 @@ def score_day(player: Player, slots: range, update_step: int) -> dict[str, Float
     return scores | peak_scores(update, loads_kw, update_step, "intraday") | {"size": np.abs(loads_kw)}
 
 
-def score_node(load_kw: pd.Series, weather: Floats | None, timezone: str, first: str, last: str) -> pd.Series:
-    player, found = Player(load_kw, weather, timezone), defaultdict(list)
-    for number, day in enumerate(pd.date_range(first, last).date):
+def score_node(load_kw: pd.Series, weather: Floats | None, case: Case) -> pd.Series:
+    player, found = Player(load_kw, weather, case.timezone), defaultdict(list)
+    for number, day in enumerate(pd.date_range(case.first, case.last).date):
         for name, score in score_day(
             player, player.node.days.slots_of(day), UPDATE_STEPS[number % 5]
         ).items():
@@ -124,13 +138,10 @@ def score_node(load_kw: pd.Series, weather: Floats | None, timezone: str, first:
     return means * np.select([names.startswith("%"), names.startswith("peak_time")], [100, 1], 100 / size_kw)
 
 
-def read(path: Path) -> pd.DataFrame:
-    return pd.read_csv(path, index_col="time", parse_dates=True).asfreq("30min")
-
-
 def read_weather(path: Path, times: pd.DatetimeIndex, degraded: bool) -> Floats:
     """[kinds, half-hours]. An hourly value holds for both its half-hours, as in a replay."""
-    weather = read(path).ffill(limit=1).reindex(index=times, columns=WEATHER).to_numpy(float).T
+    half_hourly = read_series(path).asfreq("30min").ffill(limit=1)
+    weather = half_hourly.reindex(index=times, columns=WEATHER).to_numpy(float).T
     if not degraded:
         return weather
     days = np.pad(weather, [(0, 0), (0, -len(times) % DAY_STEPS)], "edge").reshape(
@@ -140,19 +151,44 @@ def read_weather(path: Path, times: pd.DatetimeIndex, degraded: bool) -> Floats:
     return days.reshape(len(WEATHER), -1)
 
 
-def score_case(data: Path, name: str, weather_kind: str | None) -> pd.Series:
-    nodes, path = read(data / f"bench/cases/{name}.csv.gz"), data / f"bench/cases/{name}.weather.csv.gz"
-    weather = read_weather(path, nodes.index, weather_kind == "degraded") if weather_kind else None
-    return pd.DataFrame([score_node(nodes[node], weather, *CASES[name]) for node in nodes]).mean()
+def score_case(data: Path, case: Case, weather_kind: str | None) -> pd.Series:
+    nodes, weather = case.load_kw(data), None
+    if weather_kind:
+        weather = read_weather(case.weather_file(data), nodes.index, weather_kind == "degraded")
+    return pd.DataFrame([score_node(nodes[node], weather, case) for node in nodes]).mean()
+
+
+def gains_table(scores: pd.DataFrame) -> str:
+    """`scores` has a column for each case."""
+    rows = []
+    for stage, score, before, after in STAGES:
+        gains = 100 * (1 - scores.loc[after] / scores.loc[before])
+        rows.append([stage, score, *map(gain_cell, [*gains, gains.mean()])])
+    return table(["stage", "score"], [*scores, "mean"], rows)
+
+
+def gain_cell(gain: float) -> str:
+    return f"**−{-gain:.1f}**" if round(gain, 1) < 0 else f"{abs(gain):.1f}"
+
+
+def scores_table(scores: pd.DataFrame, shown: dict[str, str]) -> str:
+    rows = [[label, *(f"{value:.2f}" for value in scores.loc[name])] for label, name in shown.items()]
+    return table(["score"], scores, rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--weather", choices=["observed", "degraded"], help="print scores, and not gains")
+    add_data_flag(parser)
+    args = parser.parse_args()
+    names = args.cases or [name for name in CASES if name in WITH_WEATHER or not args.weather]
+    scores = pd.DataFrame({name: score_case(args.data, CASES[name], args.weather) for name in names})
+    if args.weather:
+        print(scores_table(scores, FINAL))
+    else:
+        print(gains_table(scores), scores_table(scores, TAILS), sep="\n\n")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--weather", choices=["observed", "degraded"])
-    add_data_flag(parser)
-    args = parser.parse_args()
-    with_weather = [name for name in CASES if (args.data / f"bench/cases/{name}.weather.csv.gz").exists()]
-    names = args.cases or (with_weather if args.weather else CASES)
-    table = pd.DataFrame({name: score_case(args.data, name, args.weather) for name in names})
-    print(table.to_string(float_format="%.3f"))
+    main()

@@ -1,6 +1,6 @@
 """CPU time and peak memory of a forecast-only replay of one synthetic node, as the span grows.
 
-python benchmarks/replay_cost.py [YEARS ...]
+python -m benchmarks.replay_cost [YEARS ...]
 """
 
 import os
@@ -10,6 +10,7 @@ from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from benchmarks.results.tables import table
 from feedercast_sim.simulation.synthetic import TIMEZONE, synthetic_load
 
 
@@ -21,11 +22,13 @@ def measure(years: int, folder: Path) -> tuple[float, float]:
     _, status, usage = os.wait4(replay.pid, 0)
     if status:
         raise SystemExit("the replay failed")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6
 
 
 if __name__ == "__main__":
+    rows = []
     for years in map(int, sys.argv[1:] or ["1", "10"]):
         with TemporaryDirectory() as scratch:
             cpu_s, memory_mb = measure(years, Path(scratch))
-        print(f"{years} year(s): {cpu_s / years:.1f} CPU s per node-year, {memory_mb:.0f} MB")
+        rows.append([str(years), f"{cpu_s:.0f}", f"{memory_mb:.0f}"])
+    print(table(["years"], ["CPU, s", "peak memory, MB"], rows))

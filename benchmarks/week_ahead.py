@@ -1,6 +1,6 @@
 """How well `feedercast forecast` knows the coming week, on benchmark cases that no network was trained on.
 
-    python benchmarks/week_ahead.py [CASE ...]
+    python -m benchmarks.week_ahead [CASE ...]
 
 Every eighth midnight of a case's scored days, so that weeks do not overlap and each weekday leads in turn, it
 forecasts seven days with no weather. Each node learns on from one forecast to the next. The ratings are the
@@ -8,11 +8,12 @@ trial ones of `--backtest`, whose code this runs.
 """
 
 import argparse
-from datetime import date
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.results.cases import CASES
+from benchmarks.results.tables import table
 from feedercast.config import Config, NodeConfig, SiteConfig
 from feedercast.slots import ONE_DAY, LocalDays
 from feedercast_sim.data_folder import add_data_flag
@@ -24,23 +25,15 @@ from feedercast_sim.planning.weather import KnownWeather
 from feedercast_sim.readers import Readings, read_tidy
 from feedercast_sim.scoring.losses import Q05, Q95
 
-CASES = {
-    "london": ("Europe/London", "2013-07-01", "2013-12-30"),
-    "stentaway": ("Europe/London", "2019-07-01", "2020-06-29"),
-    "solar": ("Australia/Sydney", "2012-07-01", "2013-06-29"),
-    "dutch": ("Europe/Amsterdam", "2020-11-01", "2020-12-30"),
-    "cornwall": ("Europe/London", "2020-12-01", "2021-03-31"),
-    "staplegrove": ("Europe/London", "2021-03-01", "2021-08-31"),
-    "sydney": ("Australia/Sydney", "2020-12-15", "2021-03-14"),
-}
+NAMES = ("london", "stentaway", "solar", "dutch", "cornwall", "staplegrove", "sydney")
 DAYS = 7
 
 
 def weeks(data, name):
     """For each forecast: where its peaks and half-hours fell, and its trials."""
-    timezone, *span = CASES[name]
-    first, last = map(date.fromisoformat, span)
-    readings = Readings(read_tidy(data / f"bench/cases/{name}.csv.gz"), timezone, ())
+    case = CASES[name]
+    timezone, first, last = case.timezone, case.first, case.last
+    readings = Readings(read_tidy(case.load_file(data)), timezone, ())
     names = list(readings.load_kw)
     config = Config(SiteConfig(name, timezone), tuple(map(NodeConfig, names)))
     network, course = Network(config, names, readings.of_nodes), Course(config.forecast, LocalDays(timezone))
@@ -73,28 +66,32 @@ def half_hours_inside(ahead, came_kw):
     )
 
 
-def show(forecasts):
-    peaks = pd.DataFrame(row for rows, _, _ in forecasts for row in rows)
-    print(f"{len(forecasts)} node-weeks. Peaks against their 90% interval, in %:")
-    print((100 * peaks.groupby("peak").mean()).round().T.to_string())
-    print(
-        "Half-hours inside theirs, by day:", (100 * np.mean([row for _, row, _ in forecasts], axis=0)).round()
-    )
+def coverage_table(forecasts):
+    peaks = 100 * pd.DataFrame(row for rows, _, _ in forecasts for row in rows).groupby("peak").mean()
+    rows = [[f"peaks {side} the 90% interval", *(f"{each:.0f}" for each in peaks[side])] for side in peaks]
+    half_hours = 100 * np.mean([row for _, row, _ in forecasts], axis=0)
+    rows.append(["half-hours inside theirs", *(f"{each:.0f}" for each in half_hours), ""])
+    return table([f"% over {len(forecasts)} node-weeks"], peaks.index, rows)
+
+
+def reliability_table(forecasts):
+    """The chance given of passing a rating within the week, beside how often it was passed."""
     tried = pd.DataFrame(row for _, _, rows in forecasts for row in rows)
-    bins = tried.groupby(["direction", pd.cut(tried.p_overload, CHANCE_EDGES)], observed=True)
-    print("\nThe chance given of passing a rating within the week, and how often it was passed, in %:")
-    print(
-        (100 * bins[["p_overload", "was_overloaded"]].mean()).round(1).assign(count=bins.size()).to_string()
-    )
-    print(
-        "Brier scores:",
-        ((tried.p_overload - tried.was_overloaded) ** 2).groupby(tried.direction).mean().round(4).to_dict(),
-    )
+    rows = []
+    for direction, own in tried.groupby("direction", sort=False):
+        bins = own.groupby(pd.cut(own.p_overload, CHANCE_EDGES, include_lowest=True), observed=False)
+        rows += [
+            [direction, "mean chance given, %", *(f"{100 * each:.1f}" for each in bins.p_overload.mean())],
+            ["", "passed, %", *(f"{100 * each:.1f}" for each in bins.was_overloaded.mean())],
+            ["", "trials", *map(str, bins.size())],
+        ]
+    return table(["rating on", "chance of passing it"], [f"to {edge:.0%}" for edge in CHANCE_EDGES[1:]], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: {' '.join(CASES)}")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: {' '.join(NAMES)}")
     add_data_flag(parser)
     args = parser.parse_args()
-    show([week for name in args.cases or CASES for week in weeks(args.data, name)])
+    forecasts = [week for name in args.cases or NAMES for week in weeks(args.data, name)]
+    print(coverage_table(forecasts), reliability_table(forecasts), sep="\n\n")
