@@ -1,4 +1,4 @@
-"""Makers' battery inverters, each with the quirks that the sources in docs/connect.md report.
+"""Makers' battery inverters, each with the quirks that the sources in configs/devices/ report.
 
 They are laid out by hand, and know nothing of the example that is run against them. None is a copy of real
 firmware. Each starts under its own control, with stale numbers in its registers.
