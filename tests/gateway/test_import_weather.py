@@ -57,6 +57,18 @@ def test_it_is_learned_and_replaces_no_forecast_that_came_live(offline):
     assert forecast_of(offline) != before
 
 
+def test_replace_corrects_weather_that_was_imported_wrongly(offline):
+    path = weather_file(offline, range(START, END))
+    right = path.read_text()
+    path.write_text(right.replace(",0\n", ",32\n"))
+    assert run_import(offline, "--weather", path) == 0
+    path.write_text(right)
+    assert run_import(offline, "--weather", path) == 0
+    assert 32 in stored(offline).values()
+    assert run_import(offline, "--weather", path, "--replace") == 0
+    assert stored(offline) == {slot: temperature_c(slot) for slot in range(START, END)}
+
+
 def test_weather_of_other_days_is_an_error_and_nothing_is_stored(offline, capsys):
     assert run_import(offline, "--weather", weather_file(offline, range(END + 100, END + 200))) == 2
     assert "no weather for the load's days" in capsys.readouterr().err

@@ -86,7 +86,9 @@ async def _send(cluster: Cluster, table: LoadTable, columns: list[_Column], args
             report = storage.merge_import(config, rows, args.replace)
             span = range(rows[0].slot, rows[-1].slot + 1)
             weather = await asyncio.to_thread(new_weather, args, config, span, storage.covariates)
-            parts = chain(in_parts(rows, args.replace) if report.stored else (), weather_parts(weather))
+            parts = chain(
+                in_parts(rows, args.replace) if report.stored else (), weather_parts(weather, args.replace)
+            )
             home, values = wire.home_partition(key, partitions), map(msgspec.json.encode, parts)
             await send_all(producer, (Outgoing(cluster.topics.inputs, key, each, home) for each in values))
             for node, of_node in report.nodes.items():
@@ -101,11 +103,11 @@ def _half_hours(table: LoadTable, nodes: dict[int, str]) -> Iterator[HalfHour]:
         yield from (row for row in rows if not math.isnan(row.load_kw))
 
 
-def weather_parts(weather: Sequence[Covariate]) -> Iterator[wire.History]:
+def weather_parts(weather: Sequence[Covariate], overwrites: bool = False) -> Iterator[wire.History]:
     for start in range(0, len(weather), wire.MAX_HISTORY_VALUES):
         for event in to_events(weather[start : start + wire.MAX_HISTORY_VALUES]):
             assert isinstance(event, Weather)
-            yield wire.History(iso_slot(event.slots[0]), {}, weather=event)
+            yield wire.History(iso_slot(event.slots[0]), {}, overwrites, event)
 
 
 def in_parts(rows: Sequence[HalfHour], overwrites: bool) -> Iterator[wire.History]:

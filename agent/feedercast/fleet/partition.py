@@ -120,7 +120,7 @@ class Partition:
         if runner.clock.is_live and until > slot_at(self._clock()):
             raise BadMessageError("future", f"the half-hour {iso_slot(until - 1)} has not ended")
         site.storage.merge_import(runner.config, rows, history.replace)
-        site.storage.add_weather(weather)
+        site.storage.add_weather(weather, history.replace)
         runner.learn_import([node.id for node in runner.config.nodes] if weather else history.kw, until)
 
     def _apply(self, site_id: str, storage: TableStorage, commit: Commit) -> None:

@@ -144,12 +144,14 @@ class TableStorage:
         self._put("head", self._head)
         return merge.report
 
-    def add_weather(self, weather: list[Covariate]) -> None:
-        """Only where none is stored."""
-        if weather:
+    def add_weather(self, weather: list[Covariate], replace: bool) -> None:
+        if not weather:
+            return
+        if not replace:
             slots = [each.slot for each in weather]
             stored = {each[:3] for each in self.covariates(min(slots), max(slots) + 1)}
-            self.apply(Commit(covariates=[each for each in weather if each[:3] not in stored]))
+            weather = [each for each in weather if each[:3] not in stored]
+        self.apply(Commit(covariates=weather))
 
     def fact(self, name: str) -> Fact | None:
         return self._facts.get(name)

@@ -125,7 +125,7 @@ class History(msgspec.Struct, tag_field="topic", tag=HISTORY_TOPIC):
         ],
     ]
     replace: bool = False
-    weather: Weather | None = None  # of the past; it fills only what is not stored
+    weather: Weather | None = None  # of the past; without `replace`, it fills only what is not stored
 
     def covariates(self) -> list[Covariate]:
         if self.weather is None:

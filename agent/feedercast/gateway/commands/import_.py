@@ -24,7 +24,9 @@ Rows = Iterable[tuple[int, Floats]]
 def add_arguments(parser: ArgumentParser, kinds: str = "tidy CSV, plain or gzip") -> None:
     parser.add_argument("config", metavar="SITE.toml", type=Path, help="or a fleet's file")
     parser.add_argument("files", metavar="FILE", type=Path, nargs="+", help=kinds)
-    parser.add_argument("--replace", action="store_true", help="also overwrite what the agent measured")
+    parser.add_argument(
+        "--replace", action="store_true", help="also overwrite what the agent measured, and the weather"
+    )
     import_weather.add_arguments(parser)
     parser.set_defaults(read_into=_read_into)
 

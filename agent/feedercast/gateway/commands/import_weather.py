@@ -30,12 +30,17 @@ def _read_tidy(path: Path, _timezone: str, _near: range) -> list[Weather]:
 
 
 def new_weather(args: Namespace, config: Config, load_slots: range, known: Known) -> list[Covariate]:
-    """For the load's whole days. A stored value stays, as a model learned from it as a real forecast."""
+    """For the load's whole days.
+
+    A stored value stays, as a model learned from it as a real forecast; unless a file is to replace it.
+    """
     days = LocalDays(config.site.timezone)
     if not (slots := range(load_slots.start, days.start_of(days.day_of(load_slots.stop)))):
         return []
     stored = {(each.slot, each.name) for each in known(slots.start, slots.stop) if not each.node}
     if args.weather:
+        if args.replace:
+            stored.clear()
         events = args.read_weather(args.weather, config.site.timezone, slots)
     elif lacking := set(slots) - {slot for slot, _ in stored}:
         events, notes = fetch_past_weather(config, args.config, range(min(lacking), max(lacking) + 1))

@@ -176,7 +176,8 @@ class Store(StoreReader):
                 time.sleep(IMPORT_PAUSE_S)
                 with transaction(self.db, self.path):
                     part = weather[start : start + IMPORT_VALUES]
-                    self.db.executemany("INSERT OR IGNORE INTO signals VALUES (?, ?, ?, ?)", part)
+                    conflict = "REPLACE" if replace else "IGNORE"
+                    self.db.executemany(f"INSERT OR {conflict} INTO signals VALUES (?, ?, ?, ?)", part)
                     requests.add(self.db, Imported(part[-1].slot + 1, ()))  # every node learns it
         return report
 
