@@ -374,9 +374,7 @@ class Invariants:
             holds = says_normal and kind in active and not (site.shadow and kind == "battery_lost")
             self.limit("status", f"the status is normal with the {kind.replace('_', ' ')}", holds, NOTICE_S)
 
-        wanted_kw = (
-            plant.possible_kw(command.asked_kw(plant.load_kw)) if is_working and not site.shadow else None
-        )
+        wanted_kw = plant.possible_kw(plant.commanded_kw(command)) if is_working and not site.shadow else None
         has_room = wanted_kw is not None and (
             plant.soc < SOC_MAX - 0.01 if wanted_kw > 0 else plant.soc > SOC_MIN + 0.01
         )

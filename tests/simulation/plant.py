@@ -23,12 +23,15 @@ from tests.simulation.case import (
     METER_TOPIC,
     MIDNIGHT_S,
     MINUTE_S,
+    NODE,
     OUT,
     POWER_KW,
     ROUND_TRIP,
     SETPOINT_TOPIC,
     SOC_MAX,
     SOC_MIN,
+    UPSTREAM,
+    UPSTREAM_SHARE,
 )
 
 ORIGIN_S = MIDNIGHT_S - HISTORY_DAYS * DAY_S
@@ -92,13 +95,14 @@ class Command(NamedTuple):
     limit_kw: float
     floor_kw: float
     mode: str
+    bounds: list[dict]
 
     @classmethod
     def of(cls, body):
         times = (datetime.fromisoformat(body[key]).timestamp() for key in ("time", "issued", "expires"))
         limit_kw, floor_kw = body["grid_limit_kw"], body["grid_floor_kw"]
         bounds = (math.inf if limit_kw is None else limit_kw, -math.inf if floor_kw is None else floor_kw)
-        return cls(body["id"], *times, body["battery_kw"], *bounds, body["mode"])
+        return cls(body["id"], *times, body["battery_kw"], *bounds, body["mode"], body.get("bounds", []))
 
     @property
     def is_stop(self):
@@ -106,6 +110,23 @@ class Command(NamedTuple):
 
     def asked_kw(self, load_kw):
         return min(max(self.battery_kw, self.floor_kw - load_kw), self.limit_kw - load_kw)
+
+    def asked_of_a_loop_kw(self, loads_kw):
+        """One that sees every node follows `bounds`, by the manual's rule for a lone battery."""
+        if not self.bounds:
+            return self.asked_kw(loads_kw[NODE])
+        asked_kw = self.battery_kw
+        for rank in ("objective", "order", "rating"):
+            low_kw, high_kw = -math.inf, math.inf
+            for bound in (each for each in self.bounds if each["rank"] == rank):
+                if bound["floor_kw"] is not None:
+                    low_kw = max(low_kw, bound["floor_kw"] - loads_kw[bound["node"]])
+                if bound["limit_kw"] is not None:
+                    high_kw = min(high_kw, bound["limit_kw"] - loads_kw[bound["node"]])
+            if low_kw > high_kw:
+                low_kw = high_kw = min(max(0, high_kw), low_kw)
+            asked_kw = min(max(asked_kw, low_kw), high_kw)
+        return asked_kw
 
 
 class Controller:
@@ -163,6 +184,11 @@ class Plant:
     @property
     def battery_kw(self):
         return self._as_it_stands().power_kw
+
+    def commanded_kw(self, command):
+        if self.site.fast_s:
+            return command.asked_of_a_loop_kw({NODE: self.load_kw, UPSTREAM: UPSTREAM_SHARE * self.load_kw})
+        return command.asked_kw(self.load_kw)
 
     def possible_kw(self, wanted_kw):
         return self._as_it_stands().possible_kw(wanted_kw)

@@ -6,7 +6,17 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from feedercast.slots import STEP_S
-from tests.simulation.case import HOUR_S, IN, NODE, OUT, UPSTREAM, UPSTREAM_RATING_KW, UPSTREAM_SHARE
+from tests.simulation.case import (
+    CAPACITY_KWH,
+    DAY_S,
+    HOUR_S,
+    IN,
+    NODE,
+    OUT,
+    UPSTREAM,
+    UPSTREAM_RATING_KW,
+    UPSTREAM_SHARE,
+)
 from tests.simulation.plant import Command
 
 LATCHED = {"paused", "battery_reversed", "store_restored", "store_damaged"}
@@ -71,6 +81,7 @@ class Orders:
         self._sent, self._stored, self._accepted = {}, set(), {}  # by name
         self._standing, self._listed, self._stood_s = {}, set(), -math.inf
         self._half_hours = self._passes = 0
+        self._forecasts = {}  # the newest intraday one of each rated node
         broker.listeners.append(self._hear)
 
     def stored(self, packet):
@@ -93,6 +104,8 @@ class Orders:
             self._accepted.pop(name, None)
         elif packet.topic == f"{OUT}flexibility":
             self._listed = {each["order"] for each in json.loads(packet.payload)["orders"]}
+        elif packet.topic.startswith(f"{OUT}intraday/") and b"p_overload" in packet.payload:
+            self._forecasts[packet.topic] = packet.payload
         elif packet.topic == f"{OUT}limit":
             self._hear_reply(json.loads(packet.payload))
 
@@ -141,7 +154,8 @@ class Orders:
             if max(order.from_s, order.accepted_s) <= start_s and end_s <= order.to_s:
                 flow_kw = flows_kw[order.node]
                 order.excess_kw = max(order.excess_kw, flow_kw - order.import_kw, -flow_kw - order.export_kw)
-                limits.append((order.node, order.import_kw, order.export_kw))
+                is_outranked = flows_kw[NODE] <= site.rating_kw and self._needs_charge_during(order)
+                limits.append((order.node, math.inf if is_outranked else order.import_kw, order.export_kw))
         pushed = {
             node
             for node, import_kw, export_kw in limits
@@ -157,6 +171,18 @@ class Orders:
             self._invariants.breach(
                 "orders", "the battery passes a limit more often than its risk allows", what
             )
+
+    def _needs_charge_during(self, order):
+        """A rating outranks an order. Is one at risk before the battery could recharge after the order?"""
+        recharged_s = order.to_s + HOUR_S * CAPACITY_KWH / self._site.max_charge_kw
+        until_s = min(recharged_s, self._timeline.now_s + DAY_S)
+        chance = 0.0
+        for body in map(json.loads, self._forecasts.values()):
+            times_s = (datetime.fromisoformat(each).timestamp() for each in body["times"])
+            chance += sum(
+                p for time_s, p in zip(times_s, body["p_overload"], strict=True) if time_s < until_s
+            )
+        return chance > self._site.risk
 
 
 def _terms(body):
