@@ -70,11 +70,10 @@ class Station:
         self.world.broker.publish(Packet(IN + topic, json.dumps(body).encode(), retain=retain))
         self.wait(15)
 
-    def order(self, name, from_hours=1, to_hours=2):
+    def order(self, name, from_hours=1, to_hours=2, retain=False):
         start_s, end_s = (self.now_s // STEP_S * STEP_S + HOUR_S * each for each in (from_hours, to_hours))
-        self.send(
-            "limit", id=name, node=NODE, to=iso_time(end_s), import_kw=320, **{"from": iso_time(start_s)}
-        )
+        span = {"from": iso_time(start_s), "to": iso_time(end_s)}
+        self.send("limit", retain, id=name, node=NODE, import_kw=320, **span)
 
     def suffer(self, kind, lasts_s, value=None):
         self.world.begin(Fault(kind, 0, lasts_s, value))
@@ -208,6 +207,22 @@ def test_an_order_that_comes_while_the_site_has_failed_is_answered_once_it_works
     station.restart()
     assert [each["state"] for each in station.sent("limit")] == ["accepted"]
     assert station.orders == ["flex"]
+
+
+def test_a_retained_order_is_taken_once_and_undoes_no_later_message(start):
+    station = start()
+    station.order("old", retain=True)
+    station.send("limit", id="old")
+    station.restart()
+    station.suffer("link_down", 30)
+    station.wait(60)
+    assert station.orders == []
+    station.send("limit", id="new", retain=True)
+    station.order("new")
+    station.restart()
+    station.suffer("link_down", 30)
+    station.wait(60)
+    assert station.orders == ["new"]
 
 
 def test_a_stop_does_not_wait_for_the_orders_ahead_of_it(start):

@@ -1,7 +1,7 @@
 """Directed cases. Each is a fault that the gateway once had, found in the field or by a random seed."""
 
 from feedercast_sim.simulation.plant import TYPICAL
-from tests.simulation.case import DAY_S, HOUR_S, Case, Fault, Site, Ways
+from tests.simulation.case import DAY_S, HOUR_S, MIDNIGHT_S, Case, Fault, Site, Ways
 
 UNBALANCED = TYPICAL._replace(phase_shares=(0.5, 0.3, 0.2))
 
@@ -85,6 +85,15 @@ SCENARIOS = {
     "clock_a_year_fast_with_unstamped_meters": evening(
         Site(fast_s=10), Fault("clock_jump", at(16, 20), 2700, 365 * DAY_S), hours=4.5
     ),
+    **{
+        f"overload_with_the_clock_{name}": evening(
+            Site(fast_s=10),
+            Fault("clock_jump", at(16, 2), 600, error_s),
+            Fault("load_step", at(16, 4), 300, 380),
+            hours=0.25,
+        )
+        for name, error_s in [("an_hour_slow", -HOUR_S), ("in_1970", -MIDNIGHT_S)]
+    },
     "load_step_during_a_long_grace": charging(
         Site(control="setpoint", objective="cost", grace_s=360),
         Fault("meter_late", at(15, 10), HOUR_S, 340),

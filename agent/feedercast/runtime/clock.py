@@ -47,6 +47,10 @@ class Clock(Protocol):
     def fault(self) -> Condition | None:
         """Why the time can't be trusted."""
 
+    @property
+    def holdover_s(self) -> float:
+        """The trusted time, carried on by the monotonic clock while there is a fault. It is only a guess."""
+
     def read(self) -> None:
         """Bring `kept` and `fault` up to date. `kept.now_s` goes back if an earlier step is undone."""
 
@@ -107,6 +111,10 @@ class WallClock:
         self._early: list[int] = []  # the half-hours of the readings that have lately come early
         self._agrees_since_s: float | None = None  # readings, with a clock that seems to be behind
 
+    @property
+    def holdover_s(self) -> float:
+        return self.kept.now_s + self._read_s - self._followed_s
+
     def read(self) -> None:
         kept, monotonic_s = self.kept, self._monotonic()
         self._wall_s, self._read_s = self._wall(), monotonic_s
@@ -135,7 +143,7 @@ class WallClock:
                 yield event
             case Weather():
                 yield replace(event, received_s=round(self.kept.now_s) or None)
-            case LivePower() if abs(self._wall_s - event.time_s) >= LIVE_S:
+            case LivePower() if abs(self.holdover_s - event.time_s) >= LIVE_S:
                 return  # it has waited, and says nothing of the present
             case _:
                 yield event
@@ -221,6 +229,10 @@ class ReadingsClock:
 
     def __init__(self, kept: KeptTime | None = None) -> None:
         self.kept = kept or KeptTime()
+
+    @property
+    def holdover_s(self) -> float:
+        return self.kept.now_s
 
     def read(self) -> None:
         pass

@@ -6,6 +6,7 @@ from contextlib import suppress
 from feedercast import messages
 from feedercast.config import Config
 from feedercast.devices.mapping import MappedInputs, RawMessage
+from feedercast.devices.protocols import SampleSource
 from feedercast.errors import BadMessageError
 from feedercast.events import Input, Pause
 from feedercast.messages import inbound
@@ -52,11 +53,15 @@ class Decoder:
         """Whether all its values carry their own time. Only such a message can wait at a broker."""
         return bool(self._mapped.get(topic, 1))
 
+    def samples_in(self, message: RawMessage) -> SampleSource:
+        """Those of mapped devices, if it has any."""
+        return self._device_topics.source(message)
+
     def decode(self, message: RawMessage) -> Iterator[Input]:
         """The events in one message. Raises `BadMessageError`, after yielding any that are sound."""
         readers: list[Iterator[Input]] = []
         if message.topic in self._device_topics:
-            readers.append(self.devices.read(self._device_topics.source(message)))
+            readers.append(self.devices.read(self.samples_in(message)))
         if message.topic in self._feeds:
             readers.append(self._feeds.read(message))
         refusals = []

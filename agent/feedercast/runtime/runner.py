@@ -54,7 +54,9 @@ from feedercast.runtime.metering import Metering
 from feedercast.runtime.orders import AcceptedOrders
 from feedercast.runtime.publisher import Publisher
 from feedercast.runtime.records import Setup
+from feedercast.runtime.seen_orders import SeenOrders
 from feedercast.runtime.store import BufferedStore
+from feedercast.runtime.undated import UndatedMeters
 from feedercast.services.poller import Poller
 from feedercast.site import Output, Site, status
 from feedercast.slots import DAY_STEPS, STEP_S, iso_time, slot_at
@@ -86,6 +88,7 @@ class SiteRunner:
         self.decoder.devices.restore(store.fact)
         self._poller.restore(store.fact)
         self._latest.devices = self.decoder.devices.newest
+        self._undated, self._seen_orders = UndatedMeters(config), SeenOrders(store)
         self._rate_limiter = RateLimiter(host.monotonic, applies=self.clock.is_live)
 
         self._orders, self._manual = AcceptedOrders(store), ManualSetpoints(host.monotonic)
@@ -145,14 +148,20 @@ class SiteRunner:
             self.interlock.heard.discard(message)
             return self.take_pause(event, origin)
         self._read_clock()
+        own_topic = message.topic.removeprefix(inputs_prefix(self.config.site.id))
+        if own_topic == "limit":
+            if origin.is_retained and message.payload in self._seen_orders:
+                return []
+            self._seen_orders.add(message.payload)
         is_stamped = self.decoder.is_stamped(message.topic)
         if not self.clock.believes(message.arrived_s):
+            self._take_undated(self.decoder.samples_in(message))
             message = message._replace(retained=True)  # so that only values with their own stamps count
         self._store.source = origin.source
         refusals = self._take_events(message.topic, self.decoder.decode(message), is_stamped)
         if refusals and (order_id := order_id_in(self.config.site.id, message)):
             self._reject(order_id, refusals[0])
-        elif what := _RECORDED_TOPICS.get(message.topic.removeprefix(inputs_prefix(self.config.site.id))):
+        elif what := _RECORDED_TOPICS.get(own_topic):
             self._store.record_refusals(what, refusals, origin.source, self.now_s)
         self._store.source = records.AGENT
         return refusals
@@ -162,6 +171,8 @@ class SiteRunner:
         self._read_clock()
         if self.clock.believes(source.arrived_s):
             self._take_events(source.origin, self.decoder.devices.read(source), is_stamped=False)
+        else:
+            self._take_undated(source)
 
     def take_pause(self, event: Pause, origin: Origin) -> list[BadMessageError]:
         """Or a resume. The interlock has it before the site is so much as loaded."""
@@ -322,6 +333,11 @@ class SiteRunner:
                 refusals.append(self._refuse(origin, error))
             self._metering.take_samples()
         return refusals
+
+    def _take_undated(self, source: SampleSource) -> None:
+        if self.clock.fault and self.now_s:
+            live_power = self._undated.live_power(source, self.clock.holdover_s)
+            self._take_events(source.origin, live_power, is_stamped=False)
 
     def _take_event(self, event: Input, is_stamped: bool) -> None:
         assert not isinstance(event, Pause), "the interlock has taken it"

@@ -26,7 +26,6 @@ from feedercast.devices.protocols import (
     deliver_each,
 )
 from feedercast.errors import BadMessageError
-from feedercast.messages.paths import require_set_clock
 from feedercast.transports.modbus.config import ModbusLink, ModbusSource, ModbusTarget, links_of
 from feedercast.transports.modbus.connection import Connection, NoAnswerError
 from feedercast.transports.modbus.controls import find_controls, find_setpoint, target_of
@@ -57,7 +56,7 @@ class Poll(NamedTuple):
     def _sample_of(self, signal: SignalConfig) -> Sample:
         if isinstance(found := self.found[signal], str):
             raise BadMessageError("invalid", f"it {found}")
-        return Sample(round(require_set_clock(self.arrived_s, "its reply")), found)
+        return Sample(round(self.arrived_s), found)
 
 
 @dataclass(eq=False)

@@ -72,7 +72,6 @@ def _sample_of(signal: SignalConfig, document: Any, arrived_s: float) -> Sample:
         to_number(find(document, path), path) for path in (*listed(source.value), *listed(source.minus))
     )
     if source.time is None:
-        time_s = arrived_s
-    else:
-        time_s = to_time_s(find(document, source.time), signal.timezone, arrived_s)
-    return Sample(round(require_set_clock(time_s, source.time or "its arrival")), values)
+        return Sample(round(arrived_s), values)
+    time_s = to_time_s(find(document, source.time), signal.timezone, arrived_s)
+    return Sample(round(require_set_clock(time_s, source.time)), values)
