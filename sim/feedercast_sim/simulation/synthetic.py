@@ -1,10 +1,10 @@
 """A synthetic residential feeder, for the demo and for tests."""
 
 from datetime import date
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
 from feedercast.slots import Floats
 
@@ -37,5 +37,6 @@ def _bump(hour: Floats, centre: Floats | float, width: float) -> Floats:
 
 
 def _autoregression(rng: np.random.Generator, count: int, memory: float) -> Floats:
-    """An autoregression with unit variance."""
-    return np.asarray(lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.standard_normal(count)))
+    """With unit variance. A plain loop takes far less time than importing SciPy's filter would."""
+    shocks = np.sqrt(1 - memory**2) * rng.standard_normal(count)
+    return np.fromiter(accumulate(shocks.tolist(), lambda last, shock: memory * last + shock), float)
