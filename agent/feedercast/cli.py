@@ -15,7 +15,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 from feedercast import __version__
-from feedercast.errors import UserError
+from feedercast.errors import UserError, missing_extra
 
 
 class Subcommand(NamedTuple):
@@ -134,6 +134,4 @@ def _import(name: str, command: Subcommand) -> ModuleType:
             raise
         if command.plain_module:
             return import_module(command.plain_module)
-        raise UserError(
-            f'`{name}` needs {error.name}. In the project\'s folder, run: pip install ".[{command.extra}]"'
-        ) from error
+        raise missing_extra(f"`{name}`", error.name, command.extra) from error

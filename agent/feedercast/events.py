@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from feedercast.conditions import Condition, Hold
 from feedercast.config.battery import LONE_ID
-from feedercast.slots import STEP_S, slot_at
+from feedercast.slots import STEP_S, slots_touched
 from feedercast.verdict import Verdict
 from feedercast.weather_kinds import WEATHER_KINDS
 
@@ -148,8 +148,7 @@ class LimitOrder(_Event, frozen=True, tag="LimitOrder"):
 
     @property
     def slots(self) -> range:
-        """Every half-hour that it touches."""
-        return range(slot_at(self.start_s), -slot_at(-self.end_s))
+        return slots_touched(self.start_s, self.end_s)
 
 
 class Tick(_Event, frozen=True, tag="Tick"):

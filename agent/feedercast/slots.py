@@ -3,6 +3,7 @@
 A *slot* counts half-hours since 1970 UTC. It names the half-hour, and also the boundary at its start.
 """
 
+import math
 import zlib
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, time, timedelta
@@ -24,13 +25,25 @@ DAY_STEPS = 48
 WEEK_STEPS = 7 * DAY_STEPS
 ONE_DAY = timedelta(days=1)
 MAX_JITTER_S = 60
+HOUR_S = 3600
 DAY_S = DAY_STEPS * STEP_S
+YEARS = range(1971, 2200)  # of any time that a file, a message or a config may state
 EARLIEST_S = 1_577_836_800  # 2020: a clock that says less has not been set
 
 
 def slot_at(time_s: float) -> int:
     """The half-hour that holds this moment."""
     return int(time_s // STEP_S)
+
+
+def next_boundary(time_s: float) -> int:
+    """The first boundary at or after this moment."""
+    return math.ceil(time_s / STEP_S)
+
+
+def slots_touched(start_s: float, end_s: float) -> range:
+    """Every half-hour that holds some of this span."""
+    return range(slot_at(start_s), next_boundary(end_s))
 
 
 def steadied(time_s: int, interval_s: int) -> int:
@@ -104,7 +117,7 @@ def _day_of(timezone: str, slot: int) -> date:
 @lru_cache(maxsize=256)
 def _start_of(timezone: str, day: date) -> int:
     # Rounded up, for zones such as Nepal's whose midnight falls inside a slot.
-    return -slot_at(-datetime.combine(day, time(), ZoneInfo(timezone)).timestamp())
+    return next_boundary(datetime.combine(day, time(), ZoneInfo(timezone)).timestamp())
 
 
 @lru_cache(maxsize=256)

@@ -11,7 +11,7 @@ from feedercast.config.rating import KEYS, Direction, Rated, Season, active_powe
 from feedercast.config.section import Id, Positive, Section
 from feedercast.config.transformer import TransformerConfig
 from feedercast.config.waits import STEPPED, Waits
-from feedercast.slots import ONE_DAY, slot_at
+from feedercast.slots import ONE_DAY, YEARS, slots_touched
 
 
 class SiteConfig(Section, frozen=True):
@@ -45,13 +45,13 @@ class Period(Section, frozen=True, rename={"start": "from", "end": "to"}):
 
     def __post_init__(self) -> None:
         for key, moment in ("from", self.start), ("to", self.end):
-            if not isinstance(moment, date) or not 1970 < moment.year < 2200:
+            if not isinstance(moment, date) or moment.year not in YEARS:
                 raise ValueError(f"{key}: must be like 2025-03-01 or 2025-03-01T14:00:00, without quotes")
 
     def slots(self, timezone: str) -> range:
         """Every half-hour that the period touches."""
         end = self.end if isinstance(self.end, datetime) else self.end + ONE_DAY
-        return range(slot_at(_seconds(self.start, timezone)), -slot_at(-_seconds(end, timezone)))
+        return slots_touched(_seconds(self.start, timezone), _seconds(end, timezone))
 
 
 def _seconds(moment: date, timezone: str) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from feedercast.config import Config
 from feedercast.devices.mapping import RawMessage
-from feedercast.errors import UserError
+from feedercast.errors import missing_extra
 from feedercast.events import LimitOrder, Pause
 from feedercast.messages import render_input
 from feedercast.monitoring.latest import Latest
@@ -62,9 +62,7 @@ class MasterCommands:
 
 def require_extra(config: Config, path: Path) -> None:
     if config.iec104 and not (find_spec("hat") and find_spec("hat.drivers")):
-        raise UserError(
-            f'{path}: iec104: it needs hat-drivers. In the project\'s folder, run: pip install ".[iec104]"'
-        )
+        raise missing_extra(f"{path}: iec104: it", "hat-drivers", "iec104")
 
 
 def outstation(config: Config, latest: Latest, commands: MasterCommands) -> AbstractContextManager[None]:

@@ -18,11 +18,10 @@ from feedercast.config.section import MAX_KW
 from feedercast.errors import UserError
 from feedercast.gateway.gap_codes import is_gap_code, may_be_gap_code
 from feedercast.gateway.load_table import LoadTable
-from feedercast.slots import STEP_S, Floats, Ints, iso_slot
+from feedercast.slots import STEP_S, YEARS, Floats, Ints, iso_slot
 
 MAX_LINE_CHARS = 1 << 20
 LEAST_HOURLY_ROWS = 24
-YEARS = range(1971, 2200)
 NODE_MARK = " (node)"  # after a name that could be taken for a unit or another quantity
 _SPREADSHEET_GUARD = re.compile(r"^'(?=\s*[=+\-@])")  # an export's, before a name like a formula
 _CONVERT = "`feedercast convert` makes a tidy CSV from other layouts"

@@ -15,7 +15,7 @@ from feedercast.events import PointForecast, Prices, Weather
 from feedercast.forecast.covariates import QUANTILES
 from feedercast.messages.times import MAX_SERIES_DAYS
 from feedercast.outputs import LEVELS
-from feedercast.slots import DAY_STEPS, STEP_S, Floats, Ints, iso_time
+from feedercast.slots import DAY_STEPS, HOUR_S, STEP_S, Floats, Ints, iso_time
 from feedercast.weather_kinds import WEATHER_KINDS
 
 BOUNDS: dict[str, tuple[float, float]] = {
@@ -25,7 +25,6 @@ BOUNDS: dict[str, tuple[float, float]] = {
     **dict.fromkeys(["load_kw", *QUANTILES], (-MAX_KW, MAX_KW)),
 }
 QUANTILE_AT: dict[float, str] = dict(zip(LEVELS.tolist(), QUANTILES, strict=True))
-HOUR_S = 3600
 MAX_INTERPOLATED_S = 6 * HOUR_S  # the longest step of a weather forecast; more would miss the daily cycle
 _GRID_S, _JITTER_S = 300, 30  # stamps such as 17:00:01 and 17:29:59 mean the five-minute mark
 

@@ -6,9 +6,9 @@ from typing import Annotated
 from msgspec import Meta
 
 from feedercast.errors import BadMessageError
+from feedercast.slots import YEARS
 
 MAX_SERIES_DAYS = 16
-_YEARS = range(1971, 2200)
 
 Time = Annotated[str, Meta(max_length=40, extra_json_schema={"format": "date-time"})]
 
@@ -20,6 +20,6 @@ def parse_time(text: str) -> int:
         raise BadMessageError("invalid", f"time: {text!r} is not like 2024-03-01T17:00:00Z") from None
     if moment.tzinfo is None:
         raise BadMessageError("invalid", f"time: {text!r} has no zone, such as Z or +01:00")
-    if moment.year not in _YEARS:
+    if moment.year not in YEARS:
         raise BadMessageError("invalid", f"time: {text!r} comes from a clock that is not set")
     return round(moment.timestamp())

@@ -10,7 +10,7 @@ import msgspec
 
 from feedercast.config import Config, load_config
 from feedercast.config.section import Id, convert, read_toml
-from feedercast.errors import BadMessageError, UserError
+from feedercast.errors import BadMessageError, UserError, missing_extra
 from feedercast.gateway.page.wording import for_terminal
 from feedercast.messages.times import parse_time
 from feedercast.multisite.arguments import MAX_WAIT_S, WAIT_S
@@ -90,9 +90,7 @@ def _of_fleet(path: Path, only: list[str] | None, wait_s: float) -> Group:
         from feedercast.fleet.config import load_fleet
         from feedercast.multisite.kafka import KafkaChannel
     except ModuleNotFoundError as error:
-        raise UserError(
-            f'a fleet needs {error.name}. In the project\'s folder, run: pip install ".[kafka]"'
-        ) from error
+        raise missing_extra("a fleet", error.name, "kafka") from error
     fleet = load_fleet(path)
     chosen = _chosen(fleet.sites, only, path)
     return Group(path, fleet.sites, chosen, KafkaChannel(fleet), wait_s, lambda: fleet.sources)

@@ -19,7 +19,7 @@ from feedercast.outputs import Status
 from feedercast.runtime.records import Record
 from feedercast.runtime.store import BufferedStore
 from feedercast.site import Site
-from feedercast.slots import DAY_S, STEP_S, slot_at
+from feedercast.slots import DAY_S, STEP_S, slot_at, slots_touched
 
 FACT = "metering"
 SAVE_S = 300  # what a kill can lose of a fast inverter's energy, as it can of a fast meter's
@@ -59,7 +59,7 @@ class Tally(Struct):
         self.sample = new
         if not old or not 0 < new.time_s - old.time_s <= old.max_age_s:
             return range(0)
-        slots = range(slot_at(old.time_s), -slot_at(-new.time_s))
+        slots = slots_touched(old.time_s, new.time_s)
         for slot in slots:
             self.energy.setdefault(slot, Energy()).add(old.value, _overlap_s(old.time_s, new.time_s, slot))
         return slots
@@ -186,7 +186,7 @@ class Metering:
         for tally in self._tallies.assets.values():
             yield from tally.energy
             for start_s, end_s, _ in tally.spells:
-                yield from range(slot_at(start_s), -slot_at(-end_s))
+                yield from slots_touched(start_s, end_s)
 
     def _nodes(self) -> list[str]:
         return list(dict.fromkeys(node for each in self._latest.assets.values() for node in each.shares))

@@ -14,8 +14,8 @@ from feedercast.config.section import explain
 from feedercast.config.services import WeatherConfig
 from feedercast.errors import BadMessageError
 from feedercast.messages.paths import require_set_clock, to_time_s
-from feedercast.messages.series import HOUR_S, Series, from_ends, from_instants
-from feedercast.slots import Floats
+from feedercast.messages.series import Series, from_ends, from_instants
+from feedercast.slots import HOUR_S, Floats
 
 OPEN_METEO_URL = "https://api.open-meteo.com/v1/forecast"
 OPEN_METEO_CUSTOMER_URL = "https://customer-api.open-meteo.com/v1/forecast"

@@ -9,7 +9,7 @@ from pathlib import Path
 from feedercast.config import Config, load_config
 from feedercast.config.section import read_toml
 from feedercast.credentials import load_credentials
-from feedercast.errors import UserError
+from feedercast.errors import UserError, missing_extra
 from feedercast.slots import STEP_S, WEEK_STEPS, iso_slot, slot_at
 from feedercast.transports.modbus.config import links_of
 from feedercast_sim import readers
@@ -91,9 +91,7 @@ def _serve_modbus(config: Config, args: argparse.Namespace) -> None:
         from feedercast_sim.live.modbus_server import serving
         from feedercast_sim.live.modbus_site import SimulatedSite
     except ModuleNotFoundError as error:
-        raise UserError(
-            f'--modbus needs {error.name}. In the project\'s folder, run: pip install ".[sim,modbus]"'
-        ) from error
+        raise missing_extra("--modbus", error.name, "sim,modbus") from error
     if not links_of(config):
         raise UserError(f"{args.config}: --modbus needs a meter or an inverter with a modbus or sunspec key")
     case = _moved_to_now(make_case(config, flags.read_aloud(args.files, args, config), args.first, args.last))
@@ -123,9 +121,7 @@ def _play_fleet(args: argparse.Namespace) -> None:
         from feedercast.fleet.config import load_fleet
         from feedercast_sim.live.kafka import KafkaLink
     except ModuleNotFoundError as error:
-        raise UserError(
-            f'a fleet needs {error.name}. In the project\'s folder, run: pip install ".[sim,kafka]"'
-        ) from error
+        raise missing_extra("a fleet", error.name, "sim,kafka") from error
     fleet = load_fleet(args.config)
     configs = list(fleet.sites.values())
     for config in configs:

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from feedercast.slots import Floats
+from feedercast.slots import DAY_S, HOUR_S, Floats
 from feedercast_sim.readers.cells import Batch, Bools, Column, joined
 from feedercast_sim.readers.layout import Layout
 from feedercast_sim.readers.numbers import parse_numbers
 from feedercast_sim.readers.tables import Table
-from feedercast_sim.readers.times import DAY_S, HOUR_S, Times, parse_clocks, parse_offsets, parse_stamps
+from feedercast_sim.readers.times import Times, parse_clocks, parse_offsets, parse_stamps
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedercast.slots import Floats, Ints
-from feedercast_sim.readers.times import DAY_S, HOUR_S
+from feedercast.slots import DAY_S, HOUR_S, Floats, Ints
 
 _STEADY_RANGE = 0.1  # of the mean. A voltage or a frequency keeps within it, and hardly any load does
 _LEAST_VALUES = 12

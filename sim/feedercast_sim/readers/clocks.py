@@ -9,11 +9,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from feedercast.slots import Floats, Ints, iso_time
+from feedercast.slots import DAY_S, HOUR_S, Floats, Ints, iso_time
 from feedercast_sim.readers.cells import Bools
 from feedercast_sim.readers.meanings import words_of
 from feedercast_sim.readers.questions import QuestionError
-from feedercast_sim.readers.times import DAY_S, HOUR_S, ZONE_HOURS
+from feedercast_sim.readers.times import ZONE_HOURS
 
 _QUARTER_S = 900  # clocks change only on the quarter-hour
 _SKIPPED = np.iinfo(np.int64).min

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow.compute as pc
 from msgspec.structs import replace as replace_keys
 
-from feedercast.slots import Floats, Ints, iso_time
+from feedercast.slots import DAY_S, Floats, Ints, iso_time
 from feedercast_sim.readers.cells import Batch, Bools, Column, as_name, combined_codes, folded
 from feedercast_sim.readers.clocks import zone_named
 from feedercast_sim.readers.labels import Roles, find_roles
@@ -24,7 +24,6 @@ from feedercast_sim.readers.sources import NoTableError
 from feedercast_sim.readers.spool import ITEM_BYTES, Spool
 from feedercast_sim.readers.tables import Table
 from feedercast_sim.readers.time_columns import find_axis, stamp_named
-from feedercast_sim.readers.times import DAY_S
 from feedercast_sim.readers.titles import stated_by
 from feedercast_sim.readers.untimed import TOTAL, remarks_among
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from feedercast.ingest.intervals import MIN_COVERED_S
-from feedercast.slots import STEP_S, Floats
+from feedercast.slots import STEP_S, Floats, slots_touched
 from feedercast_sim.readers.layout import ON_CHANGE
 from feedercast_sim.readers.notes import Notes
 from feedercast_sim.readers.spans import Spans
@@ -14,11 +14,9 @@ _ON_CHANGE_STEP_S = 300
 
 def slots_of(parts: list[Spans]) -> range:
     """The half-hours from the first span to the last."""
-    first_s, last_s = (
-        min(int(each.starts_s[0]) for each in parts),
-        max(int(each.ends_s[-1]) for each in parts),
-    )
-    return range(first_s // STEP_S, -(-last_s // STEP_S))
+    first_s = min(int(each.starts_s[0]) for each in parts)
+    last_s = max(int(each.ends_s[-1]) for each in parts)
+    return slots_touched(first_s, last_s)
 
 
 def fine_step_s(parts: list[Spans]) -> int | None:

@@ -7,7 +7,7 @@ import pandas as pd
 from msgspec.structs import replace
 
 from feedercast.gateway import tidy
-from feedercast.slots import STEP_S
+from feedercast.slots import DAY_S, HOUR_S, STEP_S
 from feedercast_sim.readers.candidates import FEW_COLUMNS, Candidate, candidates_of
 from feedercast_sim.readers.clocks import closes_the_day, usual_spacing_s
 from feedercast_sim.readers.gathering import Gathered
@@ -19,7 +19,6 @@ from feedercast_sim.readers.notes import Notes
 from feedercast_sim.readers.questions import QuestionError, listing
 from feedercast_sim.readers.site import Site
 from feedercast_sim.readers.sources import NoTableError
-from feedercast_sim.readers.times import DAY_S, HOUR_S
 from feedercast_sim.readers.titles import stated_by
 from feedercast_sim.readers.units import REAL, has_factor, known_unit
 

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from feedercast.errors import UserError
+from feedercast.slots import DAY_S
 from feedercast_sim.readers.cells import Batch, Column
-from feedercast_sim.readers.times import DAY_S
 
 HEADINGS = ["NMI", "NMI suffix", "UOM", "Interval start", "Interval value", "Quality"]
 _MARKET_OFFSET = "+1000"  # all year

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from feedercast.config import NodeConfig
 from feedercast.config.section import MAX_KW
 from feedercast.errors import UserError
-from feedercast.slots import DAY_STEPS, STEP_S, iso_slot, iso_time
+from feedercast.slots import DAY_S, DAY_STEPS, STEP_S, iso_slot, iso_time
 from feedercast_sim.readers import grid
 from feedercast_sim.readers.behaviour import Probe
 from feedercast_sim.readers.cells import folded
@@ -23,7 +23,6 @@ from feedercast_sim.readers.notes import Notes
 from feedercast_sim.readers.parts import Part, interleaved, measured_of, summed, with_absent_as_zero
 from feedercast_sim.readers.questions import QuestionError
 from feedercast_sim.readers.spans import Stamped, spans_of
-from feedercast_sim.readers.times import DAY_S
 
 MAX_YEARS = 50
 # To kW, kVA, amps or volts. Energy has already become its average power.

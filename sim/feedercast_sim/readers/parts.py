@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from feedercast.errors import UserError
-from feedercast.slots import STEP_S, Floats
+from feedercast.slots import DAY_S, STEP_S, Floats
 from feedercast_sim.readers import grid
 from feedercast_sim.readers.electrical import Supply
 from feedercast_sim.readers.layout import PHASES, Series
 from feedercast_sim.readers.notes import Notes
 from feedercast_sim.readers.readings import Measured
 from feedercast_sim.readers.spans import Spans, Stamped
-from feedercast_sim.readers.times import DAY_S
 from feedercast_sim.readers.units import quantity_of
 
 

@@ -9,11 +9,10 @@ import pandas as pd
 from feedercast.devices.meters import register_steps
 from feedercast.errors import UserError
 from feedercast.gateway.gap_codes import is_gap_code, may_be_gap_code
-from feedercast.slots import MAX_JITTER_S, STEP_S, Floats, Ints, iso_time
+from feedercast.slots import DAY_S, HOUR_S, MAX_JITTER_S, STEP_S, Floats, Ints, iso_time
 from feedercast_sim.readers.layout import ON_CHANGE, Layout
 from feedercast_sim.readers.notes import Notes
 from feedercast_sim.readers.questions import QuestionError
-from feedercast_sim.readers.times import DAY_S, HOUR_S
 
 
 class Spans(NamedTuple):

@@ -11,7 +11,7 @@ import pyarrow as pa
 from msgspec.structs import replace as replace_keys
 
 from feedercast.errors import UserError
-from feedercast.slots import STEP_S
+from feedercast.slots import DAY_S, HOUR_S, STEP_S
 from feedercast_sim.readers import times
 from feedercast_sim.readers.axis import Axis
 from feedercast_sim.readers.cells import Batch, Column
@@ -22,7 +22,7 @@ from feedercast_sim.readers.numbers import parse_numbers
 from feedercast_sim.readers.questions import QuestionError
 from feedercast_sim.readers.sources import NoTableError
 from feedercast_sim.readers.tables import Table
-from feedercast_sim.readers.times import CLOCK, DAY_S, HOUR_S, SERIAL, STAMP
+from feedercast_sim.readers.times import CLOCK, SERIAL, STAMP
 
 _START = r"start(ing|time)?|beginn?(ing)?|from|von|d[ée]but|inicio|van|fra|från"
 _END = r"end(ing|ed|time|date|zeit|datum)?|until|to|bis|\w*ende|fin(e|al)?|fim|hasta|tot|einde?|till?|slutt?"

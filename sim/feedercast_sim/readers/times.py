@@ -11,13 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
 
-from feedercast.gateway.tidy import YEARS
-from feedercast.slots import Floats
+from feedercast.slots import DAY_S, HOUR_S, YEARS, Floats
 from feedercast_sim.readers.cells import Array, Bools, Column
 from feedercast_sim.readers.layout import DateOrder
 from feedercast_sim.readers.questions import QuestionError
 
-HOUR_S, DAY_S = 3600, 86_400
 ZONE_HOURS = {
     **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3},
     **{"aest": 10, "aedt": 11, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},

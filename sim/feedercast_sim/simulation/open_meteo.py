@@ -16,6 +16,7 @@ from feedercast.errors import BadMessageError, UserError
 from feedercast.messages.paths import parse_json, to_number, to_time_s
 from feedercast.messages.series import require_believable
 from feedercast.services.weather import VARIABLE, open_meteo_variables
+from feedercast.slots import DAY_S
 from feedercast.weather_kinds import WEATHER_KINDS
 
 MAX_FILE_BYTES = 64 << 20  # decades of hourly weather
@@ -25,7 +26,7 @@ _BEGINNING = re.compile(
 )
 _HEADING = re.compile(r"(.*?)\s*(?:\((.*)\))?", re.DOTALL)  # such as `temperature_2m (°C)`
 _BLANKS = ("", "nan", "null")
-_QUARTER_HOUR_S, _DAY_S = 900, 86_400
+_QUARTER_HOUR_S = 900
 
 Block = tuple[list[str], list[list[str]]]  # a heading row, and the rows under it
 
@@ -123,7 +124,7 @@ def _table(heading: list[str], rows: list[list[str]]) -> dict[str, Any]:
     """Nothing for the present conditions, which are one row, or for days."""
     stamps = [row[heading.index("time")] for row in rows]
     first_s = [to_time_s(stamp, "UTC", 0) for stamp in stamps[:2]]
-    if len(rows) < 2 or (step_s := abs(first_s[1] - first_s[0])) >= _DAY_S:
+    if len(rows) < 2 or (step_s := abs(first_s[1] - first_s[0])) >= DAY_S:
         return {}
     columns, units = dict[str, Any](time=stamps), {}
     for title, cells in zip(heading, zip(*rows, strict=True), strict=True):

@@ -17,7 +17,7 @@ from feedercast.errors import BadMessageError, UserError
 from feedercast.events import LimitOrder
 from feedercast.messages.inbound import LimitPayload
 from feedercast.messages.times import parse_time
-from feedercast.slots import DAY_STEPS, STEP_S, iso_time, slot_at
+from feedercast.slots import DAY_STEPS, STEP_S, iso_time, next_boundary
 from feedercast_sim.readers.delimited import Delimited
 from feedercast_sim.readers.layout import letters
 from feedercast_sim.readers.records import Records, read_records
@@ -61,7 +61,7 @@ def _order(fields: dict[str, Any], timezone: str) -> tuple[int, LimitOrder]:
     times = {key: _with_zone(key, fields[key], timezone) for key in _TIMES if key in fields}
     order = msgspec.convert(fields | times, LimitPayload, strict=False).to_event("")
     if "issued" in times:
-        return -slot_at(-parse_time(times["issued"])), order
+        return next_boundary(parse_time(times["issued"])), order
     if order.cancels:
         raise ValueError("with neither import_kw nor export_kw it cancels, and so needs the time `issued`")
     return order.slots.start - NOTICE_STEPS, order
