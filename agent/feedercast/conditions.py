@@ -101,6 +101,10 @@ EFFECTS = {
     "signal_fault": _alarm(
         "degraded", "Compare `feedercast check SITE.toml --live` with each device's own display."
     ),
+    # a transformer's top-oil sensor is silent, frozen, out of the oil, or far above the model
+    "top_oil_fault": _alarm(
+        "normal", "Check the sensor, its unit and scale, and the transformer's cooling.", linger_steps=4
+    ),
     # a node has too little history
     "warming_up": _notice(
         "warm_up", "Wait while it learns, or load past readings with `feedercast import SITE.toml FILE`."

@@ -52,6 +52,14 @@ class BatteryReport(_Event, frozen=True, tag="BatteryReport"):
         return self.time_s % STEP_S != STEP_S - 1
 
 
+class TopOil(_Event, frozen=True, tag="TopOil"):
+    """What a transformer's sensor read at `time_s`."""
+
+    node: str
+    time_s: int
+    top_oil_c: float
+
+
 class Prices(_Event, frozen=True, tag="Prices"):
     """A price is None where only the other is known.
 
@@ -197,6 +205,6 @@ class Announce(_Event, frozen=True, tag="Announce"):
     """Asks for the retained outputs again, as after a start."""
 
 
-Observation = Reading | Gap | BatteryReport | Prices | Weather | PointForecast | LivePower
+Observation = Reading | Gap | BatteryReport | TopOil | Prices | Weather | PointForecast | LivePower
 Input = Observation | LimitOrder | Pause  # from outside; the interlock takes a pause, and the site the rest
 SiteInput = Observation | LimitOrder | Tick | Holds | Manual | DriverFaults | Announce

@@ -51,6 +51,10 @@ class HeatOutlook:
     assumed_steps: int  # the half-hours that had no weather, and so have the config's `ambient_c`
     hot_spot_now_c: float | None  # these two are from what it really carried, with the battery
     top_oil_now_c: float | None
+    sensor_c: float | None = (
+        None  # the top oil as its sensor last read it, sound or not, unless that is stale
+    )
+    correction_k: float = 0.0  # what that sensor adds to the model's temperatures now
 
 
 @dataclass(frozen=True)

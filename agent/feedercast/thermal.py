@@ -45,6 +45,19 @@ class Heat(NamedTuple):
     def at(self, step: int) -> "Heat":
         return Heat(*(state[..., step] for state in self))
 
+    def with_oil_warmer(self, by_k: float) -> "Heat":
+        return self._replace(top_oil_c=self.top_oil_c + by_k)
+
+
+class Correction(NamedTuple):
+    """By how much a sensor shows the top oil to be warmer than the model has it."""
+
+    now_k: float = 0.0
+    lasting_k: float = 0.0  # from now on. It acts as warmer air would
+
+
+UNCORRECTED = Correction()
+
 
 @dataclass(frozen=True)
 class Transformer:

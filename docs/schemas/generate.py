@@ -56,6 +56,8 @@ TRANSFORMER = table(
         "ambient_assumed": note({"type": "boolean"}, "Some of that is the config's, for lack of weather."),
         "hot_spot_now_c": note(BOUND, "Estimated from what it has carried. Null with no recent reading."),
         "top_oil_now_c": note(BOUND, "The same for the top oil."),
+        "top_oil_sensor_c": note(BOUND, "What its sensor last read, sound or not. Null if stale or absent."),
+        "top_oil_correction_k": note(NUMBER, "What that sensor adds to the two estimates."),
     }
 )
 OVERLOAD = {

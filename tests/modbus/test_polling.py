@@ -17,7 +17,8 @@ from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusSerialServer
 from sunspec2.file.client import FileClientDevice
 
-from feedercast.config import load_config
+from feedercast.config import Config, load_config
+from feedercast.config.section import convert
 from feedercast.devices.mapping import MappedInputs
 from feedercast.events import Reading
 from feedercast.transports.modbus.connection import Connection, NoAnswerError
@@ -56,6 +57,20 @@ def serve(stack, bank):
     where = link()
     stack.enter_context(serving({(HOST, where["port"]): {1: bank}}))
     return where
+
+
+def test_a_top_oil_sensor_is_read_from_its_register(stack):
+    sensor = signal(link(), 30, "int16", "F", node="a", scale=0.1)
+    nodes = [{"id": "a", "rating_kw": LOAD_KW, "transformer": {}}]
+    table = {"site": {"id": "elm", "timezone": "UTC"}, "nodes": nodes, "top_oil": [sensor]}
+    config = convert(table, Config, "site.toml")
+    simulate(stack, config)
+    drivers = drivers_of(config)
+    feed = drivers.feed(config.signals())
+    with drivers:
+        [poll, *_] = wait_for(feed.take)
+    [event] = MappedInputs(config).read(poll)
+    assert (event.node, event.top_oil_c) == ("a", pytest.approx(30 + 55, abs=0.1))  # at its rated load
 
 
 def test_phases_are_summed_in_the_meters_own_units_from_one_read(stack):

@@ -53,6 +53,7 @@ def test_every_kind_of_message_is_valid(live):
         order,
         events.LimitOrder("flex-17"),
         events.Gap("a", START),
+        events.TopOil("a", START * 1800, 64.5),
         events.Prices((START,), (0.3,), (0.1,)),
         events.Weather((START,), (4.0,), (0.0,)),
         events.PointForecast("a", (START,), (120.0,)),

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from feedercast import cli
 from feedercast.conditions import EFFECTS, Condition
 from feedercast.credentials import load_credentials
-from feedercast.events import BatteryReport, Reading, Weather
+from feedercast.events import BatteryReport, Reading, TopOil, Weather
 from feedercast.gateway import health
 from feedercast.gateway.agent import Agent
 from feedercast.gateway.mqtt import ReconnectingClient
@@ -118,10 +118,11 @@ def test_an_overload_is_told_apart_from_the_risk_of_another(gateway):
 
 
 def test_a_transformer_past_its_nameplate_shows_its_hot_spot_and_no_overload(gateway):
-    gateway.start(now=NOW + 8, tables="[nodes.transformer]")
-    send(gateway.client, [Reading("a", (NOW + 8) * STEP_S, 340.0)])
+    gateway.start(now=NOW + 8, tables="[nodes.transformer]\nhas_sensor = true")
+    send(gateway.client, [TopOil("a", (NOW + 8) * STEP_S, 51.2), Reading("a", (NOW + 8) * STEP_S, 340.0)])
     gateway.set_clock(NOW + 9, 5)
     text = gateway.says(r"(?s)Load 340 kW.*Hot spot \d\d °C estimated; limit 120 °C, with no weather")
+    assert "Top oil 51 °C measured; corrects the model by +0 K" in text
     assert "Over its rating" not in text
     assert "ALARM: overload since" not in text
 

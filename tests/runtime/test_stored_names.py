@@ -23,6 +23,7 @@ from tests.site.support import config
 
 JOURNAL = {
     '{"type":"Reading","node":"a","start_s":1,"load_kw":2.0,"duration_s":3}': events.Reading("a", 1, 2.0, 3),
+    '{"type":"TopOil","node":"a","time_s":1,"top_oil_c":2.0}': events.TopOil("a", 1, 2.0),
     '{"type":"Gap","node":"a","slot":1}': events.Gap("a", 1),
     '{"type":"BatteryReport","time_s":1,"soc":0.5,"battery_kw":2.0,"max_charge_kw":3.0,'
     '"max_discharge_kw":4.0}': events.BatteryReport(1, 0.5, 2.0, 3.0, 4.0),
@@ -147,6 +148,6 @@ def test_the_kind_label_of_the_metrics():
         for family in Metrics().registry.collect()
     }
     taken = {"Reading", "Gap", "BatteryReport", "Prices", "Weather", "PointForecast", "Pause", "LimitOrder"}
-    assert kinds["feedercast_inputs"] == taken
+    assert kinds["feedercast_inputs"] == taken | {"TopOil"}
     made = {"DayAhead", "Intraday", "Command", "Status", "Alarm", "HalfHour", "OrderReply", "Flexibility"}
     assert kinds["feedercast_outputs"] == made | {"Cap"}

@@ -21,7 +21,9 @@ from feedercast.config.devices import (
     SetpointConfig,
     SignalConfig,
     SinkConfig,
+    TopOilConfig,
     check_devices,
+    check_top_oil,
     map_device_tables,
 )
 from feedercast.config.forecast import ForecastConfig
@@ -80,6 +82,8 @@ class Config(Section, frozen=True):
     # generation or load that obeys a cap
     curtailable: Annotated[tuple[CurtailableConfig, ...], Meta(max_length=MAX_ASSETS)] = ()
     iec104: Iec104Config | None = None  # serve a control room by IEC 60870-5-104
+    # transformers' top-oil sensors that have topics or registers of their own
+    top_oil: Annotated[tuple[TopOilConfig, ...], Meta(max_length=MAX_NODES)] = ()
 
     @classmethod
     def prepared(cls, table: dict[str, Any]) -> dict[str, Any]:
@@ -108,6 +112,7 @@ class Config(Section, frozen=True):
             self._require_members(battery.node)
         check_amps(self.meters, self.nodes)
         check_devices(self.meters, self.inverters, self.site, self.nodes, self.batteries)
+        check_top_oil(self.top_oil, self.site, self.nodes)
         for transport in registered().values():
             transport.check(self)
         check_feeds(self.feeds, self.nodes, has_battery=bool(self.batteries))
@@ -173,7 +178,13 @@ class Config(Section, frozen=True):
 
     def signals(self) -> list[SignalConfig]:
         """Of all mapped devices."""
-        return [*self.meters, *(signal for inverter in self.inverters for signal in inverter.signals)]
+        of_inverters = (signal for inverter in self.inverters for signal in inverter.signals)
+        return [*self.meters, *of_inverters, *self.top_oil]
+
+    def with_oil_sensor(self) -> list[NodeConfig]:
+        """The transformers whose top oil is measured, by a mapped device or in messages."""
+        mapped = {sensor.node for sensor in self.top_oil}
+        return [n for n in self.nodes if n.transformer and (n.transformer.has_sensor or n.id in mapped)]
 
     def setpoints(self) -> dict[str, SetpointConfig]:
         """By asset: where the gateway writes its power or its cap."""

@@ -1,5 +1,6 @@
-"""The `[[meters]]` and `[inverter]` tables. A signal is a source and a scaling, and these are the scalings.
+"""The `[[meters]]`, `[[top_oil]]` and `[inverter]` tables.
 
+A signal is a source and a scaling, and these are the scalings.
 The keys that say where a value comes from, or where a setpoint goes, belong to a transport.
 """
 
@@ -104,6 +105,14 @@ class LimitConfig(PowerConfig, frozen=True, kw_only=True):
 
 class SocConfig(SignalConfig, frozen=True, kw_only=True):
     unit: Literal["%", "fraction", "kWh"]  # of the state of charge
+
+
+class TopOilConfig(SignalConfig, frozen=True, kw_only=True):
+    node: Id  # one with a `transformer` table
+    unit: Literal["C", "F", "K"]  # degrees Celsius or Fahrenheit, or kelvin
+
+    def to_celsius(self, degrees: float) -> float:
+        return {"C": degrees, "F": (degrees - 32) / 1.8, "K": degrees - 273.15}[self.unit]
 
 
 class StateConfig(SignalConfig, frozen=True, kw_only=True):
@@ -228,8 +237,9 @@ def map_device_tables(site: Table, change: Callable[[Table, type[Part], str], Ta
         return value | {key: changed(value[key], role, f"{where}.{key}") for key, role in roles.items()}
 
     site = dict(site)
-    if isinstance(site.get("meters"), list | tuple):
-        site["meters"] = changed(site["meters"], Source, "meters")
+    for key in ("meters", "top_oil"):
+        if isinstance(site.get(key), list | tuple):
+            site[key] = changed(site[key], Source, key)
     for key in site.keys() & {"inverter", "curtailable"}:
         site[key] = with_roles(changed(site[key], Upkeep, key) if key == "inverter" else site[key], key)
     return site
@@ -288,6 +298,18 @@ def _check_meters(meters: Sequence[MeterConfig], site: SiteConfig, nodes: Sequen
             raise ValueError(f'meters[{index}]: a value with no `time` needs clock = "wall"')
         parts.setdefault(meter.node, []).append(meter)
         _check_sum(f"meters[{index}]", parts[meter.node])
+
+
+def check_top_oil(sensors: Sequence[TopOilConfig], site: SiteConfig, nodes: Sequence[NodeConfig]) -> None:
+    without_sensor = {node.id for node in nodes if node.transformer}
+    for index, sensor in enumerate(sensors):
+        if sensor.node not in without_sensor:
+            raise ValueError(
+                f"top_oil[{index}].node: each sensor must name a different node with a transformer table"
+            )
+        without_sensor.remove(sensor.node)
+        if not sensor.source.is_stamped and site.clock != "wall":
+            raise ValueError(f'top_oil[{index}]: a value with no `time` needs clock = "wall"')
 
 
 def _check_inverter(inverter: InverterConfig, site: SiteConfig) -> None:

@@ -6,6 +6,8 @@ from msgspec import Meta
 
 from feedercast.config.section import Positive, Section
 
+LEAST_OIL_C, MOST_OIL_C = -60, 200  # a reading beyond these is a fault of its sensor
+
 Limit = Annotated[float, Meta(ge=40, le=200)]
 Rise = Annotated[float, Meta(ge=1, le=100)]
 Exponent = Annotated[float, Meta(ge=0.5, le=2)]
@@ -23,6 +25,9 @@ class TransformerConfig(Section, frozen=True):
     ambient_c: Annotated[float, Meta(ge=-50, le=60)] = 30.0  # outside, when there is no temperature
     # a flow for the assets to keep it to; without this, they keep it within its temperatures
     fixed_limit_kw: Positive | None = None
+    has_sensor: bool = False  # its top oil is sent on `in/top_oil/<node>`; not needed with `[[top_oil]]`
+    # the most by which a sound sensor may lower the top oil's estimate; it may always raise it
+    sensor_trust_k: Annotated[float, Meta(ge=0, le=40)] = 0.0
     paper: Literal["ordinary", "upgraded"] = "ordinary"  # the insulation, for the loss of life
     top_oil_rise_k: Rise = 55.0  # over the ambient, at rated load
     hot_spot_rise_k: Rise = 23.0  # over the top oil, at rated load, with the hot-spot factor

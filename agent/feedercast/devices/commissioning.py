@@ -11,7 +11,7 @@ from feedercast.devices.meters import Track, max_age_s
 from feedercast.devices.protocols import Sample, SampleSource
 from feedercast.devices.signals import timed
 from feedercast.errors import BadMessageError
-from feedercast.events import BatteryReport, Reading
+from feedercast.events import BatteryReport, Reading, TopOil
 from feedercast.messages.outbound import of_asset
 from feedercast.slots import STEP_S, iso_time
 
@@ -33,6 +33,7 @@ class ObservedInput:
     arrivals_s: list[float] = field(default_factory=list)
     age_s: float = 0.0
     shown_s: float = 0.0
+    is_temperature: bool = False
 
     def see(self, value: float | None, end_s: int, arrived_s: float, retained: bool) -> list[str]:
         self.age_s = arrived_s - end_s
@@ -85,6 +86,8 @@ class ObservedInput:
     def _say(self, value: float) -> str:
         if isinstance(self.signal, StateConfig):
             return f"code {value:.0f}, {'a fault' if self.signal.is_fault(int(value)) else 'no fault'}"
+        if self.is_temperature:
+            return f"{value:.1f} °C"
         if self.words is None:
             return f"{value:.1%}"
         share = f", {abs(value) / self.full_kw:.0%} of {self.full_kw:g} kW" if self.full_kw else ""
@@ -154,15 +157,17 @@ class Survey:
     def _receive_native(self, message: RawMessage) -> list[str]:
         topic = message.topic.removeprefix(self._prefix)
         event = messages.parse(topic, message.payload)
-        if not isinstance(event, Reading | BatteryReport):
+        if not isinstance(event, Reading | BatteryReport | TopOil):
             return [f"{topic[:200]!r}: understood"]
         if topic not in self._native:
             raise BadMessageError(
-                "unknown_node", "the config has no such metered node or battery, or maps it"
+                "unknown_node", "the config has no such metered node, battery or sensor, or maps it"
             )
         arrival = message.arrived_s, message.retained
         if isinstance(event, Reading):
             return self._native[topic].see(event.load_kw, event.start_s + event.duration_s, *arrival)
+        if isinstance(event, TopOil):
+            return self._native[topic].see(event.top_oil_c, event.time_s, *arrival)
         lines = self._native[topic].see(event.battery_kw, event.time_s, *arrival)
         return lines + self._native[f"{topic} soc"].see(event.soc, event.time_s, *arrival)
 
@@ -178,6 +183,9 @@ def _mapped_inputs(config: Config) -> dict[SignalConfig, ObservedInput]:
             )
     for battery in config.batteries:
         inputs += _inverter_inputs(inverter, battery) if (inverter := config.inverter_of(battery.id)) else []
+    for sensor in config.top_oil:
+        name = f"{sensor.node} top oil"
+        inputs.append(ObservedInput(name, sensor.source.origin, signal=sensor, is_temperature=True))
     return {each.signal: each for each in inputs if each.signal}
 
 
@@ -211,6 +219,10 @@ def _native_inputs(config: Config, prefix: str) -> dict[str, ObservedInput]:
         topic = of_asset("battery", battery.id)
         inputs[topic] = ObservedInput(battery.id, prefix + topic, _BATTERY_WORDS, battery.power_kw)
         inputs[f"{topic} soc"] = ObservedInput(f"{battery.id} charge", prefix + topic)
+    for node in config.with_oil_sensor():
+        if all(sensor.node != node.id for sensor in config.top_oil):
+            topic = f"top_oil/{node.id}"
+            inputs[topic] = ObservedInput(f"{node.id} top oil", prefix + topic, is_temperature=True)
     return inputs
 
 

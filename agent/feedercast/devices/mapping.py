@@ -9,18 +9,19 @@ from msgspec.structs import replace
 
 from feedercast import snapshot
 from feedercast.config import LONE_ID, Config
-from feedercast.config.devices import MeterConfig, SignalConfig, map_device_tables
+from feedercast.config.devices import MeterConfig, SignalConfig, TopOilConfig, map_device_tables
 from feedercast.config.transports import Source, with_part
 from feedercast.devices.meters import Total
 from feedercast.devices.newest import Newest
 from feedercast.devices.protocols import Sample, SampleSource
 from feedercast.devices.screen import Screen
-from feedercast.devices.signals import LiveMeters, measured
+from feedercast.devices.signals import LiveMeters, measured, timed
 from feedercast.devices.telemetry import Telemetry
 from feedercast.errors import BadMessageError
-from feedercast.events import BatteryReport, LivePower, Reading
+from feedercast.events import BatteryReport, LivePower, Reading, TopOil
 
 State = TypeVar("State", Total, Telemetry)
+MappedEvent = Reading | BatteryReport | TopOil
 
 
 class MappedInputs:
@@ -45,9 +46,9 @@ class MappedInputs:
         self._screen = Screen(config)
         self.signals, self.newest = config.signals(), Newest()
 
-    def read(self, source: SampleSource) -> Iterator[Reading | BatteryReport | LivePower]:
+    def read(self, source: SampleSource) -> Iterator[MappedEvent | LivePower]:
         """Yields what is sound in the source, and then raises `BadMessageError` if any of it was not."""
-        events: list[Reading | BatteryReport] = []
+        events: list[MappedEvent] = []
         try:
             self._screen.of(source).deliver(lambda signal, sample: events.extend(self._take(signal, sample)))
         except BadMessageError:
@@ -74,7 +75,9 @@ class MappedInputs:
                 if (old.inverter, old.capacity_kwh) == (new.inverter, new.capacity_kwh):
                     self._telemetry[battery], old.reported = old, None  # a start is reported at once
 
-    def _take(self, signal: SignalConfig, sample: Sample) -> list[Reading] | list[BatteryReport]:
+    def _take(self, signal: SignalConfig, sample: Sample) -> list[MappedEvent]:
+        if isinstance(signal, TopOilConfig):
+            return [TopOil(signal.node, *timed(signal, sample))]
         if isinstance(signal, MeterConfig):
             total = self._totals[signal.node]
             if not signal.is_fast:

@@ -19,6 +19,7 @@ from feedercast.config.devices import (
     SignalConfig,
     SocConfig,
     StateConfig,
+    TopOilConfig,
     metered_under,
 )
 from feedercast.config.rating import KEYS
@@ -72,6 +73,8 @@ class SignalScreen:
                 return LEAP
         if isinstance(signal, StateConfig):
             return 0  # a code has no size, and stops nothing
+        if isinstance(signal, TopOilConfig):
+            return 0  # the site screens it, against the thermal model
         if isinstance(signal, SocConfig):
             return self._soc_leap(sample)
         assert isinstance(signal, PowerConfig)
@@ -121,6 +124,7 @@ class Screen:
         self._signals: dict[SignalConfig, SignalScreen] = {
             meter: SignalScreen(meter, ratings_kw.get(meter.node)) for meter in config.meters
         }
+        self._signals |= {sensor: SignalScreen(sensor, None) for sensor in config.top_oil}
         for battery in config.batteries:
             for signal in inverter.signals if (inverter := config.inverter_of(battery.id)) else ():
                 self._signals[signal] = SignalScreen(signal, battery.power_kw, battery.capacity_kwh)

@@ -12,7 +12,9 @@ from feedercast.config.devices import (
     SignalConfig,
     SocConfig,
     StateConfig,
+    TopOilConfig,
 )
+from feedercast.config.transformer import LEAST_OIL_C, MOST_OIL_C
 from feedercast.devices.meters import Track, max_age_s, net, power_kw
 from feedercast.devices.newest import Measured, total
 from feedercast.devices.protocols import Sample
@@ -30,7 +32,7 @@ class Timed(NamedTuple):
 
 
 def timed(signal: SignalConfig, sample: Sample, capacity_kwh: float = 1.0) -> Timed:
-    """Power in kW, charge as a fraction, or a code. An average is timed by its end."""
+    """Power in kW, charge as a fraction, a temperature in °C, or a code. An average is timed by its end."""
     if isinstance(signal, StateConfig):
         if not abs(code := net(signal, sample.values)) < 2**53 or code % 1:
             raise BadMessageError("invalid", f"{code:.6g} is no code, as that is a whole number")
@@ -38,6 +40,13 @@ def timed(signal: SignalConfig, sample: Sample, capacity_kwh: float = 1.0) -> Ti
     if isinstance(signal, PowerConfig):
         delay_s = signal.interval_seconds if signal.stamp == "start" else 0
         return Timed(sample.time_s + delay_s, power_kw(signal, sample.values))
+    if isinstance(signal, TopOilConfig):
+        stated = net(signal, sample.values)
+        if not LEAST_OIL_C <= signal.to_celsius(stated) <= MOST_OIL_C:
+            raise BadMessageError(
+                "invalid", f"{stated:.6g} is no oil's temperature for unit = {signal.unit!r}"
+            )
+        return Timed(sample.time_s, signal.to_celsius(stated))
     assert isinstance(signal, SocConfig)
     stated = net(signal, sample.values)
     soc = stated / {"%": 100, "fraction": 1, "kWh": capacity_kwh}[signal.unit]

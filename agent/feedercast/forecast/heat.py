@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from feedercast.forecast.distribution import normal_quantile
 from feedercast.outputs import LEVELS
 from feedercast.slots import DAY_STEPS, Floats
-from feedercast.thermal import Heat, Transformer, held_flow_kw, held_temperature_c
+from feedercast.thermal import UNCORRECTED, Correction, Heat, Transformer, held_flow_kw, held_temperature_c
 
 MEMORY_STEPS = DAY_STEPS  # of the past: by then the oil has forgotten all but 0.03% of where it started
 TEMPERATURE_ERROR_K = 1.5  # of a weather forecast, as a standard deviation; a scenario has one throughout
@@ -34,12 +34,20 @@ class HeatForecast:
     paths_kw: Floats
     outside_c: Floats  # [half-hours]
     is_assumed: NDArray[np.bool_]  # [half-hours]: there was no temperature, so `outside_c` is `ambient_c`
+    warmer_k: float  # than that air would make the oil, as a sensor has shown
     start: Heat
     hot_spot_c: Floats
     is_overloaded: NDArray[np.bool_]  # past any of its three limits
 
     @classmethod
-    def of(cls, transformer: Transformer, past_kw: Floats, paths_kw: Floats, temperature_c: Floats) -> Self:
+    def of(
+        cls,
+        transformer: Transformer,
+        past_kw: Floats,
+        paths_kw: Floats,
+        temperature_c: Floats,
+        correction: Correction = UNCORRECTED,
+    ) -> Self:
         """`past_kw` leads up to the scenarios, and `temperature_c` covers at least both. NaN is a gap."""
         now, count = len(past_kw), len(paths_kw)
         stop = now + paths_kw.shape[1]
@@ -49,11 +57,19 @@ class HeatForecast:
             start = transformer.steady(np.abs(paths_kw[:, 0]).mean(), outside_c[now])
         else:
             start = transformer.run(held_flow_kw(past_kw), outside_c[:now]).at(-1)
+        start, warmer_k = start.with_oil_warmer(correction.now_k), correction.lasting_k
         errors_k = TEMPERATURE_ERROR_K * normal_quantile((np.arange(count) + 0.5) / count)
-        heat = transformer.run(paths_kw, outside_c[now:] + errors_k[:, None], start)
+        heat = transformer.run(paths_kw, outside_c[now:] + warmer_k + errors_k[:, None], start)
         is_overloaded = transformer.is_overloaded(paths_kw, heat)
         return cls(
-            transformer, paths_kw, outside_c[now:], is_assumed[now:], start, heat.hot_spot_c, is_overloaded
+            transformer,
+            paths_kw,
+            outside_c[now:],
+            is_assumed[now:],
+            warmer_k,
+            start,
+            heat.hot_spot_c,
+            is_overloaded,
         )
 
     @cached_property
@@ -76,7 +92,8 @@ class HeatForecast:
     @cached_property
     def spare(self) -> Spare:
         low_kw, high_kw = _quantiles(self.paths_kw, np.array([1 - SPARE_LEVEL, SPARE_LEVEL]))
-        most_kw = _most_kw(self.transformer, np.maximum(high_kw, -low_kw), self.outside_c, self.start)
+        flow_kw = np.maximum(high_kw, -low_kw)
+        most_kw = _most_kw(self.transformer, flow_kw, self.outside_c + self.warmer_k, self.start)
         most_export_kw = np.minimum(most_kw, self.transformer.max_export_kw)
         return Spare(np.maximum(most_kw - high_kw, 0), np.maximum(most_export_kw + low_kw, 0))
 

@@ -9,6 +9,7 @@ from msgspec import Meta, Struct
 from feedercast import events
 from feedercast.config.battery import LONE_ID
 from feedercast.config.section import Fraction, Kw, NotNegative, explain
+from feedercast.config.transformer import LEAST_OIL_C, MOST_OIL_C
 from feedercast.errors import BadMessageError
 from feedercast.messages.outbound import of_asset
 from feedercast.messages.series import BOUNDS, QUANTILE_AT, from_starts, quantile_names, to_event
@@ -74,6 +75,16 @@ class BatteryPayload(Payload, frozen=True):
         time_s = steadied(parse_time(self.time), STEP_S)
         derated_kw = self.max_charge_kw, self.max_discharge_kw
         return events.BatteryReport(time_s, self.soc, self.kw, *derated_kw, node or LONE_ID, self.fault_code)
+
+
+class TopOilPayload(Payload, frozen=True):
+    """The temperature of a transformer's top oil at `time`."""
+
+    time: Time
+    temperature_c: Annotated[float, Meta(ge=LEAST_OIL_C, le=MOST_OIL_C)]
+
+    def to_event(self, node: str) -> events.TopOil:
+        return events.TopOil(node, parse_time(self.time), self.temperature_c)
 
 
 class SeriesPayload(Payload, frozen=True, kw_only=True):
@@ -179,6 +190,7 @@ PAYLOADS: dict[str, type[Payload]] = {
     "gap/<node>": GapPayload,
     "battery": BatteryPayload,
     "battery/<id>": BatteryPayload,
+    "top_oil/<node>": TopOilPayload,
     "price": PricePayload,
     "weather": WeatherPayload,
     "forecast/<node>": ForecastPayload,
@@ -239,6 +251,8 @@ def _to_payload(event: events.Input) -> tuple[str, Payload]:
             return of_asset("battery", asset), BatteryPayload(
                 iso_time(time_s), soc, battery_kw, max_charge_kw, max_discharge_kw, fault_code
             )
+        case events.TopOil(node, time_s, top_oil_c):
+            return f"top_oil/{node}", TopOilPayload(iso_time(time_s), top_oil_c)
         case events.Prices(slots, imports, exports, parts_s):
             columns = _series(slots, parts_s, import_per_kwh=imports, export_per_kwh=exports)
             return "price", PricePayload(**columns)

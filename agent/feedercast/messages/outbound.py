@@ -195,9 +195,15 @@ def _heat(heat: HeatOutlook) -> dict[str, Any]:
         "spare_export_kw": _rounded(heat.spare_export_kw, _KW_DIGITS),
         "ambient_c": _rounded(heat.outside_c, _CELSIUS_DIGITS),
         "ambient_assumed": heat.assumed_steps > 0,
-        "hot_spot_now_c": heat.hot_spot_now_c and round(heat.hot_spot_now_c, _CELSIUS_DIGITS),
-        "top_oil_now_c": heat.top_oil_now_c and round(heat.top_oil_now_c, _CELSIUS_DIGITS),
+        "hot_spot_now_c": _degrees(heat.hot_spot_now_c),
+        "top_oil_now_c": _degrees(heat.top_oil_now_c),
+        "top_oil_sensor_c": _degrees(heat.sensor_c),
+        "top_oil_correction_k": _degrees(heat.correction_k),
     }
+
+
+def _degrees(value: float | None) -> float | None:
+    return None if value is None else round(value, _CELSIUS_DIGITS)
 
 
 def _peak(peak: DayAhead | PeakUpdate | None) -> dict[str, Any]:

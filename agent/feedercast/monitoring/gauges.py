@@ -37,6 +37,8 @@ GAUGES = {
     "overload_probability_ratio": "The chance that load alone overloads the node in the rest of today.",
     "hot_spot_celsius": "A transformer's hot spot, estimated from what it has carried.",
     "top_oil_celsius": "A transformer's top oil, estimated from what it has carried.",
+    "top_oil_sensor_celsius": "What a transformer's top-oil sensor last read, sound or not.",
+    "top_oil_correction_kelvin": "What that sensor adds to the transformer's estimated temperatures.",
     "hot_spot_limit_celsius": "The limit on a transformer's hot spot.",
     "hot_spot_forecast_celsius": "Quantiles of the highest hot spot in the rest of today, with no battery.",
     "spare_import_watts": "The load that could be added to a transformer in this half-hour.",
@@ -161,6 +163,8 @@ def _of_heat(node: NodeView) -> Iterator[_Point]:
     if heat := node.heat:
         yield _Point("hot_spot_celsius", heat.hot_spot_now_c)
         yield _Point("top_oil_celsius", heat.top_oil_now_c)
+        yield _Point("top_oil_sensor_celsius", heat.sensor_c)
+        yield _Point("top_oil_correction_kelvin", heat.correction_k)
         yield from _quantiles("hot_spot_forecast_celsius", heat.highest_c)
         yield _Point("spare_import_watts", heat.spare_import_kw[0])
         yield _Point("spare_export_watts", heat.spare_export_kw[0])

@@ -30,6 +30,7 @@ INPUT_KINDS: dict[type, str] = {
     events.Reading: "Reading",
     events.Gap: "Gap",
     events.BatteryReport: "BatteryReport",
+    events.TopOil: "TopOil",
     events.Prices: "Prices",
     events.Weather: "Weather",
     events.PointForecast: "PointForecast",

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from feedercast.conditions import Condition
 from feedercast.config import Config
 from feedercast.errors import BadMessageError
-from feedercast.events import BatteryReport, Gap, LivePower, Reading, SiteInput, Tick, Weather
+from feedercast.events import BatteryReport, Gap, LivePower, Reading, SiteInput, Tick, TopOil, Weather
 from feedercast.ingest.intervals import LATE_STEPS, MAX_HELD_STEPS, Measurement, slot_of
 from feedercast.runtime.host import Host
 from feedercast.runtime.store import BufferedStore
@@ -141,6 +141,8 @@ class WallClock:
                     self._learn_from(event)
                 yield from self._follow_long_backlog(event, site)
                 yield event
+            case TopOil() if self._is_followed and event.time_s > self._wall_s + SKEW_S:
+                raise BadMessageError("future", f"{iso_time(event.time_s)} is ahead of the site's clock")
             case Weather():
                 yield replace(event, received_s=round(self.kept.now_s) or None)
             case LivePower() if abs(self.holdover_s - event.time_s) >= LIVE_S:

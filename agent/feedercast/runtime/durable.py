@@ -25,6 +25,7 @@ from feedercast.events import (
     Reading,
     SiteInput,
     Tick,
+    TopOil,
     Weather,
 )
 from feedercast.ingest.intervals import LATE_STEPS, slot_of
@@ -34,7 +35,7 @@ from feedercast.runtime.commit import JournalRow, Snapshot
 from feedercast.runtime.relearning import relearn
 from feedercast.runtime.store import BufferedStore
 from feedercast.site import Event, Output, Site, Solve, solve_all
-from feedercast.slots import LocalDays
+from feedercast.slots import LocalDays, slot_at
 from feedercast.snapshot import UnreadableSnapshotError
 
 log = logging.getLogger(__name__)
@@ -252,4 +253,6 @@ def _is_read_before(event: journal.NeededInput, slot: int) -> bool:
 
 
 def _is_measured_after(event: journal.NeededInput, slot: int) -> bool:
+    if isinstance(event, TopOil):
+        return slot_at(event.time_s) > slot
     return isinstance(event, Reading | Gap | BatteryReport) and slot_of(event) > slot

@@ -6,10 +6,11 @@ from itertools import accumulate
 
 import msgspec
 
-from feedercast.events import BatteryReport, Gap, PointForecast, Prices, Reading, Weather
+from feedercast.events import BatteryReport, Gap, PointForecast, Prices, Reading, TopOil, Weather
 from feedercast.messages.times import MAX_SERIES_DAYS
 from feedercast.runtime.commit import Covariate, JournalRow
 from feedercast.site import Event
+from feedercast.site.top_oil import COMPARED_STEPS
 from feedercast.slots import DAY_STEPS, STEP_S, LocalDays, slot_at
 
 log = logging.getLogger(__name__)
@@ -17,7 +18,7 @@ log = logging.getLogger(__name__)
 MAX_CARRIED_BYTES = 8 << 20  # past a snapshot; the oldest go first
 PART_STEPS = 4  # a part of a half-hour is needed until the other parts have had time to come
 
-NeededInput = Reading | Gap | BatteryReport | Prices | Weather | PointForecast
+NeededInput = Reading | Gap | BatteryReport | TopOil | Prices | Weather | PointForecast
 
 _DECODER = msgspec.json.Decoder(Event)
 
@@ -39,6 +40,8 @@ def _needed_until(event: Event) -> int:
             return event.slot
         case BatteryReport():
             return slot_at(event.time_s) + 1
+        case TopOil():
+            return slot_at(event.time_s) + COMPARED_STEPS
         case Prices() | Weather() | PointForecast():
             return max(event.slots)
     return 0

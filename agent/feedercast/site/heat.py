@@ -1,6 +1,6 @@
 """What a site keeps of a transformer's last days, and the heat that it publishes from that."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -11,11 +11,12 @@ from feedercast.forecast.covariates import HELD_STEPS
 from feedercast.forecast.distribution import MEDIAN
 from feedercast.forecast.heat import MEMORY_STEPS, HeatForecast
 from feedercast.outputs import DayAhead, HeatOutlook, Intraday, Overload
-from feedercast.slots import DAY_STEPS, Floats
-from feedercast.thermal import Heat, Transformer, held_flow_kw
+from feedercast.site.top_oil import COMPARED_STEPS, Assessment, Modelled, TopOilLog, assess
+from feedercast.slots import DAY_STEPS, STEP_S, Floats
+from feedercast.thermal import Correction, Heat, Transformer, held_flow_kw
 
 DAY_AHEAD_SCENARIOS = 600  # a chance is then good to two points, for a megabyte or two of memory
-KEPT_STEPS = MEMORY_STEPS + DAY_STEPS + 2  # midnight's forecast may be issued late in a long day
+KEPT_STEPS = COMPARED_STEPS + DAY_STEPS + 2  # midnight's forecast may be issued late in a long day
 
 Forecast = TypeVar("Forecast", DayAhead, Intraday)
 
@@ -27,15 +28,15 @@ class HeatLog:
     load_kw: dict[int, float] = field(default_factory=dict)  # without the battery
     flow_kw: dict[int, float] = field(default_factory=dict)  # with it
     temperature_c: dict[int, float] = field(default_factory=dict)  # outside, past and coming
+    sensor: TopOilLog = field(default_factory=TopOilLog)
 
     def record(self, slot: int, load_kw: float, flow_kw: float) -> None:
         self.load_kw[slot], self.flow_kw[slot] = load_kw, flow_kw
         if len(self.load_kw) > KEPT_STEPS + DAY_STEPS:
             first = slot - KEPT_STEPS
-            self.load_kw, self.flow_kw, self.temperature_c = (
-                {at: value for at, value in each.items() if at >= first}
-                for each in (self.load_kw, self.flow_kw, self.temperature_c)
-            )
+            self.load_kw = _from(self.load_kw, first)
+            self.flow_kw = _from(self.flow_kw, first)
+            self.temperature_c = _from(self.temperature_c, first)
 
     def take_temperatures(self, by_slot: Mapping[int, float]) -> None:
         """If too many have come, as when there are no readings, those that came first are dropped."""
@@ -45,16 +46,35 @@ class HeatLog:
     def after(self, older: "HeatLog") -> "HeatLog":
         """This one, with whatever only the other has."""
         return HeatLog(
-            *(theirs | ours for theirs, ours in zip(vars(older).values(), vars(self).values(), strict=True))
+            older.load_kw | self.load_kw,
+            older.flow_kw | self.flow_kw,
+            older.temperature_c | self.temperature_c,
+            self.sensor,
         )
 
-    def measured(self, transformer: Transformer, now: int) -> Heat | None:
+    def estimate(self, transformer: Transformer, now: int, correction: Correction) -> Heat | None:
         """At the start of `now`, from what it really carried. None if that is unknown of the last hour."""
         past = range(now - MEMORY_STEPS, now)
-        if np.isnan((flow_kw := _over(self.flow_kw, past))[-2:]).all():
+        flow_kw = _over(self.flow_kw, past)
+        if np.isnan(flow_kw[-2:]).all():
             return None
-        outside_c = transformer.outside_c(_over(self.temperature_c, range(past.start, now + DAY_STEPS)))
-        return transformer.run(held_flow_kw(flow_kw), outside_c[:MEMORY_STEPS]).at(-1)
+        modelled = transformer.run(held_flow_kw(flow_kw), self.outside_c(transformer, past))
+        return modelled.at(-1).with_oil_warmer(correction.now_k)
+
+    def assess_sensor(self, transformer: Transformer, now: int) -> Assessment:
+        """At the start of `now`."""
+        if not (self.sensor.by_slot and (readings := self.sensor.before(now))):
+            return Assessment()
+        past = range(now - COMPARED_STEPS, now)
+        if np.isnan(flow_kw := _over(self.flow_kw, past)).all():
+            return Assessment()
+        flow_kw = held_flow_kw(flow_kw)
+        model = Modelled(
+            times_s=STEP_S * (np.array(past) + 1.0),
+            top_oil_c=transformer.run(flow_kw, self.outside_c(transformer, past)).top_oil_c,
+            rise_k=transformer.run(flow_kw, 0).top_oil_c,
+        )
+        return assess(readings, model, transformer.settings.sensor_trust_k)
 
     def outside_c(self, transformer: Transformer, slots: range) -> Floats:
         around = range(slots.start - DAY_STEPS, slots.stop + DAY_STEPS)
@@ -72,26 +92,42 @@ class HeatLog:
         """Of the first `steps` half-hours of scenarios that start at `now` and reach the end of today."""
         past, today = range(now - MEMORY_STEPS, now), slice(steps_today)
         temperature_c = _over(self.temperature_c, range(past.start, now + paths_kw.shape[1] + DAY_STEPS))
-        heat = HeatForecast.of(transformer, _over(self.load_kw, past), paths_kw, temperature_c)
-        measured = self.measured(transformer, now)
+        correction = self.assess_sensor(transformer, now).correction
+        heat = HeatForecast.of(transformer, _over(self.load_kw, past), paths_kw, temperature_c, correction)
+        estimate, read_c = self.estimate(transformer, now, correction), self.sensor.fresh_c(now)
         overload = Overload(
             heat.p_each[:steps], heat.p_overload(today), tuple(map(heat.p_overload, later_days))
         )
         return overload, HeatOutlook(
-            heat.quantiles_c[:steps],
-            heat.highest_c(today),
-            heat.spare.import_kw[:steps],
-            heat.spare.export_kw[:steps],
-            heat.outside_c[:steps],
-            int(heat.is_assumed[:steps].sum()),
-            measured and float(measured.hot_spot_c),
-            measured and float(measured.top_oil_c),
+            hot_spot_c=heat.quantiles_c[:steps],
+            highest_c=heat.highest_c(today),
+            spare_import_kw=heat.spare.import_kw[:steps],
+            spare_export_kw=heat.spare.export_kw[:steps],
+            outside_c=heat.outside_c[:steps],
+            assumed_steps=int(heat.is_assumed[:steps].sum()),
+            hot_spot_now_c=float(estimate.hot_spot_c) if estimate else None,
+            top_oil_now_c=float(estimate.top_oil_c) if estimate else None,
+            sensor_c=read_c[-1] if read_c else None,
+            correction_k=correction.now_k,
         )
 
-    def conditions(self, node: str, transformer: Transformer, now: int) -> list[Condition]:
-        if not (heat := self.measured(transformer, now)):
-            return []
-        unit = transformer.settings
+    def conditions(self, node: str, transformer: Transformer, now: int) -> Iterator[Condition]:
+        correction, fault = self.assess_sensor(transformer, now)
+        if reason := self._overheating(node, transformer, now, correction):
+            yield Condition("overload", reason, node)
+        if self.sensor.is_silent(now):
+            fault = "has given no usable reading for two hours"
+        if fault and self.sensor.awaited_from:  # a phase shares its node's sensor, and leaves this to it
+            yield Condition("top_oil_fault", f"The top-oil sensor of {node} {fault}.", node)
+
+    def _overheating(self, node: str, transformer: Transformer, now: int, correction: Correction) -> str:
+        """In words; empty if there is none. Two readings past the limit count, whatever else is known."""
+        unit, read_c = transformer.settings, self.sensor.fresh_c(now)[-2:]
+        if len(read_c) == 2 and min(read_c) > unit.max_top_oil_c:
+            limit = f"past its limit of {unit.max_top_oil_c:g} °C"
+            return f"The top oil of {node} reads {read_c[-1]:.1f} °C, {limit}."
+        if not (heat := self.estimate(transformer, now, correction)):
+            return ""
         for part, now_c, limit_c in (
             ("hot spot", heat.hot_spot_c, unit.max_hot_spot_c),
             ("top oil", heat.top_oil_c, unit.max_top_oil_c),
@@ -100,10 +136,12 @@ class HeatLog:
                 reason = (
                     f"The {part} of {node} is estimated at {now_c:.1f} °C, past its limit of {limit_c:g} °C."
                 )
-                if now - 1 not in self.temperature_c:
+                if correction.now_k:
+                    reason += f" Its sensor corrects the model by {correction.now_k:+.1f} K."
+                elif now - 1 not in self.temperature_c:
                     reason += f" With no weather, it is taken to be {unit.ambient_c:g} °C outside."
-                return [Condition("overload", reason, node)]
-        return []
+                return reason
+        return ""
 
 
 def on_worst_phase(feeder: Forecast, phases: list[Forecast]) -> Forecast:
@@ -122,6 +160,10 @@ def on_worst_phase(feeder: Forecast, phases: list[Forecast]) -> Forecast:
         )
         feeder = replace(feeder, heat=hottest)
     return feeder
+
+
+def _from(by_slot: Mapping[int, float], first: int) -> dict[int, float]:
+    return {slot: value for slot, value in by_slot.items() if slot >= first}
 
 
 def _over(by_slot: Mapping[int, float], slots: range) -> Floats:

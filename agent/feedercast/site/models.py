@@ -7,7 +7,7 @@ from dataclasses import replace
 from feedercast.config import Config
 from feedercast.dispatch.inputs import LIMIT_STEPS, HeatInputs, NodeInputs
 from feedercast.errors import BadMessageError
-from feedercast.events import PointForecast, Weather
+from feedercast.events import PointForecast, TopOil, Weather
 from feedercast.forecast import IntradayForecast, distribution
 from feedercast.forecast.reconciliation import reconciled
 from feedercast.ingest.intervals import ClosedInterval
@@ -16,6 +16,7 @@ from feedercast.limits import Limits
 from feedercast.outputs import DayAhead, HalfHour, Intraday, Overload
 from feedercast.site.heat import DAY_AHEAD_SCENARIOS, Forecast, on_worst_phase
 from feedercast.site.node import Node
+from feedercast.site.top_oil import OilReading
 from feedercast.slots import Floats, LocalDays, seeded_rng
 
 PEAK_SCENARIOS = 200  # for the intraday peak and the chance of an overload: two for each percentile
@@ -33,6 +34,7 @@ class Models:
         self._is_shadow = any(each.shadow for each in config.assets)
         self._sums = {node.id: node.sum_of for node in config.nodes if node.sum_of}
         self._phases = {node.id: node.sum_of for node in config.nodes if node.members == "phases"}
+        self._with_oil_sensor = {node.id for node in config.with_oil_sensor()}
         self._carrying, by_id = config.carrying(), {node.id: node for node in config.nodes}
         self._dispatched = {name: by_id[name] for name in (*self._carrying, *sorted(config.dispatched_ids()))}
 
@@ -49,6 +51,18 @@ class Models:
                 node.take_covariate(name, list(by_slot), list(by_slot.values()))
                 if name == "temperature_c" and node.id in self._limits.transformers:
                     node.heat.take_temperatures(by_slot)
+
+    def take_top_oil(self, event: TopOil) -> None:
+        """A node's phases stand in the same oil."""
+        if event.node not in self._with_oil_sensor:
+            problem = f"the config has no transformer {event.node[:100]!r} with has_sensor = true"
+            raise BadMessageError("unknown_node", problem)
+        for name in (event.node, *self._phases.get(event.node, ())):
+            self._nodes[name].heat.sensor.take(OilReading(event.time_s, event.top_oil_c))
+
+    def has_top_oil_as_new(self, event: TopOil) -> bool:
+        is_known = event.node in self._with_oil_sensor
+        return is_known and not self._nodes[event.node].heat.sensor.is_news(event.time_s)
 
     def record(self, interval: ClosedInterval, rows: Iterable[HalfHour]) -> None:
         """Hold these of a half-hour's rows, and its gaps, for `learn_until`."""
@@ -110,6 +124,8 @@ class Models:
         """Validate and learn the half-hours before `slot`. Passing midnight makes the day-ahead run."""
         for node in self._nodes.values():
             node.advance_to(slot)
+        for name in self._with_oil_sensor:
+            self._nodes[name].heat.sensor.await_from(slot)
 
     def issue_day_ahead(self, slot: int) -> list[DayAhead]:
         """Today's fused forecasts that are not yet sent, reconciled across sums."""
@@ -209,9 +225,13 @@ class Models:
 
     def _heat_inputs(self, node: str, slot: int) -> HeatInputs | None:
         log, transformer = self._nodes[node].heat, self._limits.on_heat(node)
-        if not (transformer and (start := log.measured(transformer, slot))):
+        if not transformer:
             return None
-        return HeatInputs(start, log.outside_c(transformer, range(slot, slot + LIMIT_STEPS)))
+        correction = log.assess_sensor(transformer, slot).correction
+        if not (start := log.estimate(transformer, slot, correction)):
+            return None
+        outside_c = log.outside_c(transformer, range(slot, slot + LIMIT_STEPS))
+        return HeatInputs(start, outside_c + correction.lasting_k)
 
     def _intraday(self, name: str, slot: int, forecast: IntradayForecast, quantiles_kw: Floats) -> Intraday:
         node, is_rated, overload = self._nodes[name], self._limits.is_rated(name), None

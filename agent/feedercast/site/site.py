@@ -29,6 +29,7 @@ from feedercast.events import (
     Reading,
     SiteInput,
     Tick,
+    TopOil,
     Weather,
 )
 from feedercast.forecast.metrics import Scores
@@ -76,6 +77,8 @@ class Site:
         match event:
             case Reading() | Gap() | BatteryReport():
                 return self._measure(event)
+            case TopOil():
+                self._models.take_top_oil(event)
             case Tick():
                 self.schedule.tick(event, self.intervals)
             case Solved() | SolveFailed():
@@ -166,6 +169,8 @@ class Site:
                 return not (
                     self._progress.overloads or self._needs_live_load() or self._overloads_after(event)
                 )
+            case TopOil():
+                return self._models.has_top_oil_as_new(event)
             case DriverFaults():
                 return event == DriverFaults(self._progress.driver_faults, self._progress.verdicts)
             case Holds():

@@ -19,6 +19,7 @@ from feedercast.site.node import Node, NodeModel
 from feedercast.site.orders import OrderBook
 from feedercast.site.overloads import LiveOverload
 from feedercast.site.schedule import Schedule
+from feedercast.site.top_oil import TopOilLog
 from feedercast.slots import LocalDays
 from feedercast.verdict import Verdict
 
@@ -105,6 +106,7 @@ class State:
             if old.configure(config.forecast, fresh.model.excluded) or stale & set(settings.sum_of):
                 stale.add(settings.id)
             nodes[settings.id] = old
+        _forget_removed_sensors(nodes, config)
         controller = None
         if config.assets:
             controller = self.controller.reconfigured(config) if self.controller else Controller.start(config)
@@ -124,6 +126,14 @@ def _nodes(config: Config) -> dict[str, Node]:
         excluded += [period for feeder in node.sum_of for period in nodes[feeder].committed.excluded]
         nodes[node.id] = Node(node.id, NodeModel.start(config.forecast, days, excluded))
     return nodes
+
+
+def _forget_removed_sensors(nodes: Mapping[str, Node], config: Config) -> None:
+    """So that to take a bad sensor out of the config ends its correction at once."""
+    in_oil = {node.id for node in config.with_oil_sensor()}
+    in_oil |= {phase for n in config.with_oil_sensor() if n.members == "phases" for phase in n.sum_of}
+    for name in nodes.keys() - in_oil:
+        nodes[name].heat.sensor = TopOilLog()
 
 
 def _fingerprint() -> str:

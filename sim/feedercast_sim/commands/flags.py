@@ -98,11 +98,18 @@ def for_replay(config: Config) -> Config:
     """Time follows the readings, and the simulated battery is commanded even if the real one is not yet."""
     return Config(
         replace(config.site, clock="readings"),
-        config.nodes,
+        tuple(map(_without_sensor, config.nodes)),
         forecast=config.forecast,
         batteries=tuple(replace(each, shadow=False) for each in config.batteries),
         curtailable=tuple(replace(each, shadow=False, setpoint=None) for each in config.curtailable),
     )
+
+
+def _without_sensor(node: NodeConfig) -> NodeConfig:
+    """A file has no top oil."""
+    if not node.transformer:
+        return node
+    return replace(node, transformer=replace(node.transformer, has_sensor=False))
 
 
 def add_nodes(parser: argparse.ArgumentParser) -> None:

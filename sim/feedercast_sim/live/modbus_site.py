@@ -24,10 +24,14 @@ from feedercast.config.devices import (
     SignalConfig,
     SocConfig,
     StateConfig,
+    TopOilConfig,
+    metered_under,
 )
 from feedercast.devices.meters import kw_per, per_hour
 from feedercast.errors import UserError
+from feedercast.limits import Limits as SiteLimits
 from feedercast.slots import iso_time
+from feedercast.thermal import Heat
 from feedercast.transports.modbus.config import (
     ModbusConfig,
     ModbusSource,
@@ -124,6 +128,7 @@ class SimulatedSite:
         if len(config.batteries) > 1 or config.curtailable:
             raise UserError("--modbus plays one battery and no cap; simulate this site's assets without it")
         self.metered_kw: dict[str, float] = {}
+        self._transformers, self._heat = SiteLimits.of(config).transformers, dict[str, Heat]()
         self._config, self._load_kw, self._clock = config, load_kw, clock
         self.lock, self._random = threading.RLock(), random.Random(0)
         self._fields = {
@@ -158,6 +163,8 @@ class SimulatedSite:
             for node in {each.node for each in self._fields if isinstance(each, MeterConfig)}:
                 load_kw = self._load_kw(node, now_s) * self._random.gauss(1, RIPPLE)
                 self.metered_kw[node] = load_kw + self.battery_kw * self._seeing_battery.get(node, 0.0)
+            for node in (each.node for each in self._fields if isinstance(each, TopOilConfig)):
+                self._warm(node, now_s, hours)
             _show([pair for signal in self._fields for pair in self._numbers(signal, hours)])
 
     def describe(self) -> str:
@@ -196,6 +203,15 @@ class SimulatedSite:
             self.battery_kw = self.battery.power_kw + 0.0
         self.time_s = until_s
 
+    def _warm(self, node: str, now_s: float, hours: float) -> None:
+        """By the agent's own model, in air at `ambient_c`."""
+        config, unit = self._config, self._transformers[node]
+        share = config.shares(config.battery).get(node, 0.0) if config.battery else 0.0
+        load_kw = sum(self._load_kw(each, now_s) for each in metered_under(node, config.nodes))
+        flow_kw = np.array([load_kw + share * self.battery_kw])
+        heat = unit.run(flow_kw, unit.settings.ambient_c, self._heat.get(node), unit.gains(60 * hours))
+        self._heat[node] = heat.at(-1)
+
     def _numbers(self, signal: SignalConfig, hours: float) -> Iterator[tuple[Field, float]]:
         """Import is shared among the registers that are added. Export goes to those of `minus`, if any."""
         fields, added = self._fields[signal], signal.source.added_count
@@ -220,6 +236,9 @@ class SimulatedSite:
             assert self._config.battery
             full = {"%": 100, "fraction": 1, "kWh": self._config.battery.capacity_kwh}[signal.unit]
             return self.battery.soc * full / signal.scale
+        if isinstance(signal, TopOilConfig):
+            zero_c, one_c = signal.to_celsius(0), signal.to_celsius(1)
+            return (float(self._heat[signal.node].top_oil_c) - zero_c) / (one_c - zero_c) / signal.scale
         assert isinstance(signal, PowerConfig)
         return self._in_unit(signal, self._true_kw(signal))
 

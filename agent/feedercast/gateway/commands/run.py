@@ -69,6 +69,7 @@ class Setup(NamedTuple):
             config.http,
             config.iec104,
             devices,
+            config.top_oil,
             sums,
             [feed for feed in config.feeds if feed.topic],
         )

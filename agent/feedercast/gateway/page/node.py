@@ -153,6 +153,10 @@ class NodeCard:
             yield Figure(
                 "Hot spot", f"{heat.hot_spot_now_c:.0f} °C", note, is_bad=heat.hot_spot_now_c > limit_c
             )
+        if heat and heat.sensor_c is not None and transformer:
+            note = f"measured; corrects the model by {heat.correction_k:+.0f} K"
+            is_hot = heat.sensor_c > transformer.settings.max_top_oil_c
+            yield Figure("Top oil", f"{heat.sensor_c:.0f} °C", note, is_bad=is_hot)
 
     def _risk(self) -> Iterator[Figure]:
         if (risk := self._seen.p_overload_today) is not None:
