@@ -56,8 +56,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--battery", type=battery_size, metavar="SIZE", help="try only this, such as 40kW,100kWh"
     )
-    parser.add_argument("--power", type=sizes, default=[], metavar="KW,…", help="search between these")
-    parser.add_argument("--capacity", type=sizes, default=[], metavar="KWH,…", help="likewise")
+    parser.add_argument("--power", type=sizes, default=[], metavar="KW,…", help="search between these powers")
+    parser.add_argument(
+        "--capacity", type=sizes, default=[], metavar="KWH,…", help="search between these capacities"
+    )
     parser.add_argument(
         "--weeks", type=weeks, default=2, metavar="N", help="hard weeks to try the agent on; default: 2"
     )

@@ -41,25 +41,43 @@ def add_arguments(parser: argparse.ArgumentParser, *, listed: bool = False) -> N
     def add_names(flag: str, key: str, help: str) -> None:
         add(flag, f"{help}; may be repeated", dest=key, action="append", metavar="NAME")
 
-    add("--layout", "a layout that was saved", type=Path, metavar="LAYOUT.toml")
+    add("--layout", "read the file by a saved layout", type=Path, metavar="LAYOUT.toml")
     add("--save-layout", "write the layout by which the file was read", type=Path, metavar="LAYOUT.toml")
     add("--encoding", "of text files, such as cp1250")
     add("--sheet", "the one sheet of a workbook to read")
     add("--decimal", "the decimal mark, . or ,", choices=[".", ","], metavar="MARK")
-    add("--missing", "text or a quality flag that marks a gap", action="append", metavar="TEXT")
+    add(
+        "--missing",
+        "text or a quality flag that marks a gap; may be repeated",
+        action="append",
+        metavar="TEXT",
+    )
 
     add_names("--time-column", "time_columns", "the column of times or dates, or of year, month and day")
     add("--dates", "the order of day, month and year", choices=["dmy", "mdy", "ymd"])
     add("--file-timezone", "the zone of times that state none, if it is not the site's", metavar="TZ")
     add("--stamp", "which end of its interval a time names", choices=["start", "end"])
-    add("--interval", "or `change`", dest="interval_s", type=_interval_s, metavar="MINUTES")
-    add("--max-hold", "for values logged on change", dest="max_hold_hours", type=_positive, metavar="HOURS")
+    add("--interval", "of the readings, or `change`", dest="interval_s", type=_interval_s, metavar="MINUTES")
+    add(
+        "--max-hold",
+        "the longest that a value logged on change holds",
+        dest="max_hold_hours",
+        type=_positive,
+        metavar="HOURS",
+    )
     add("--duplicates", "what to keep of two values for one time", choices=["first", "last", "mean"])
 
     add_names("--node-column", "node_columns", "a column that names the node, the substation's first")
     add("--name-by-file", "each file or sheet has nodes of its own", action="store_true")
     add("--sum-feeders", "add a node for each substation", action="store_true")
-    add("--rename", "a node", dest="renames", action="append", type=_renaming, metavar="OLD=NEW")
+    add(
+        "--rename",
+        "rename a node; may be repeated",
+        dest="renames",
+        action="append",
+        type=_renaming,
+        metavar="OLD=NEW",
+    )
 
     add_names("--column", "columns", "a column or channel of load, all others being left out")
     add_names("--ignore", "ignore", "a column or channel to leave out")
@@ -71,7 +89,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, listed: bool = False) -> N
     add("--rollover", "where a running count goes back to zero", type=_positive, metavar="COUNT")
     add(
         "--scale",
-        "multiplies the load; -1 turns its sign",
+        "multiplies the load; -1 turns its sign; may be repeated",
         dest="scales",
         action="append",
         type=_scale,
@@ -85,7 +103,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, listed: bool = False) -> N
         metavar="V",
     )
     add("--voltage", "from phase to neutral, for amps", dest="voltage_v", type=_positive, metavar="V")
-    add("--phases", "how many carry the stated current", type=int, choices=[1, 2, 3])
+    add("--phases", "how many phases carry the stated current", type=int, choices=[1, 2, 3])
     add("--power-factor", "for amps and volt-amperes", type=_power_factor, metavar="PF")
 
 
