@@ -152,6 +152,12 @@ def test_mapped_devices_show_between_boundaries_and_a_limit_is_no_idle(gateway):
     limit_kw = gateway.client.payloads("dispatch")[-1]["grid_limit_kw"]
     asked_kw = float(re.search(r"Setpoint -(\S+) kW to discharge, now", text)[1])
     assert asked_kw == pytest.approx(min(325 - limit_kw, 40), abs=0.1)
+    for seconds in (1200, 1500):
+        gateway.set_clock(NOW, seconds)
+        gateway.client.publish("inverter", {"soc": 70, "kw": 0})
+        gateway.client.publish("meter", 9000 + seconds)
+        gateway.says(r"charge 70% \d s ago")
+    gateway.says(r"Flow 10,500 kW rejected, \d+ s ago")
 
 
 def test_orders_limits_flexibility_and_weather(gateway):

@@ -99,7 +99,9 @@ class NodeCard:
     def _flow(self) -> Iterator[Figure]:
         """Only from a meter that reports within the half-hour."""
         if (flow := self._seen.flow_kw) and flow.span_s < STEP_S:
-            yield self._now.figure("Flow", kw(flow.value), flow)
+            is_rejected = self._seen.is_rejected
+            figure = self._now.figure("Flow", kw(flow.value), flow, "rejected, " if is_rejected else "")
+            yield figure._replace(is_bad=figure.is_bad or is_rejected)
 
     def _load(self) -> Figure:
         """The agent's own copy counts too, as the store may be failing, or hold nothing so recent."""
