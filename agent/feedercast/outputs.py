@@ -220,10 +220,10 @@ class Alarm(Struct, frozen=True):
 
 
 class OrderReply(Struct, frozen=True):
-    """The answer to an order when it comes, and again when it is over."""
+    """The answer to an order when it comes, and its verdict when it is over."""
 
     issued: int
-    order: LimitOrder
+    order: LimitOrder  # as it was sent; in a verdict, for the time that it was in force
     state: Literal["accepted", "rejected", "cancelled", "met", "missed", "unknown"]
     p_met: float | None = None  # if accepted, and once the forecast reaches its end
     excess_kw: float | None = None  # afterwards: in the worst half-hour
@@ -231,6 +231,8 @@ class OrderReply(Struct, frozen=True):
     unmeasured: int | None = None  # half-hours
     reason: str | None = None  # why it was rejected
     is_load_alone: bool = False  # `p_met` counts on no asset, as in shadow mode or a pause
+    since_s: int | None = None  # if accepted: the start that its verdict will have
+    unjudged: LimitOrder | None = None  # the order whose place it takes, if that one's verdict is yet to come
 
 
 class Margin(NamedTuple):

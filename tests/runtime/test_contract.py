@@ -303,6 +303,22 @@ def test_only_the_orders_that_stand_come_back_in_a_rebuild_and_one_that_ended_ge
     assert [each["order"] for each in station.sent("limit") if "unmeasured" in each] == ["cut short"]
 
 
+@pytest.mark.parametrize("loses_models", [False, True])
+def test_an_order_that_is_cancelled_before_its_reading_comes_is_still_judged(start, loses_models):
+    station = start(meter_late_s=600)
+    span = {"from": iso_time(start_s := (station.now_s // STEP_S + 1) * STEP_S)}
+    station.send("limit", id="flex", node=NODE, import_kw=1, to=iso_time(start_s + DAY_S), **span)
+    station.wait(start_s + STEP_S + 180 - station.now_s)
+    station.send("limit", id="flex")
+    assert [each["state"] for each in station.sent("limit")] == ["accepted", "cancelled"]
+    assert station.orders == []
+    station.restart(station.process.lose_models if loses_models else lambda: None)
+    station.wait(3 * HOUR_S)
+    [judged] = station.sent("limit")[2:]
+    assert (judged["state"], judged["from"]) == ("missed", span["from"])
+    assert parse_time(judged["to"]) - start_s == pytest.approx(STEP_S + 180, abs=10)
+
+
 def break_core(monkeypatch, is_poison):
     take = Core.take
 

@@ -100,7 +100,9 @@ def test_the_gateways_facts_and_covariates(tmp_path):
     assert list(holds) == ["standing", "count", "refusal"]
     assert list(holds["standing"][0]) == ["hold", "time_s", "stream", "sent_s", "is_repeated"]
     assert list(holds["standing"][0]["hold"]) == ["id", "kind", "reason", "since_s", "asset"]
-    assert orders == {"x": {"order": msgspec.to_builtins(order), "is_judged": False}}
+    assert orders == {
+        "x": {"order": msgspec.to_builtins(order), "is_judged": False, "since_s": order.start_s}
+    }
     names = [("", "irradiance_wm2"), ("", "temperature_c"), ("", "wind_speed_ms"), ("a", "load_kw")]
     assert rig.query("SELECT node, name FROM signals ORDER BY 1, 2") == names
 

@@ -112,7 +112,10 @@ class Orders:
     def _hear_reply(self, body):
         name, state, invariants = body["order"], body["state"], self._invariants
         self._timeline.note(f"ORDER {name} {state}")
-        if state == "cancelled" or _terms(body) != _terms(json.loads(self._sent[name])):
+        sent = json.loads(self._sent[name])
+        if state != "accepted" and "from" in sent:
+            body = body | {"from": sent["from"]}  # a verdict starts when its order came into force
+        if state == "cancelled" or _terms(body) != _terms(sent):
             return  # it answers an earlier order of that name
         if state == "accepted":
             if name not in self._standing:

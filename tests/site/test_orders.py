@@ -54,6 +54,56 @@ def test_an_order_for_now_is_held_at_once_and_a_cancellation_lifts_it():
     assert only(Flexibility, outputs)[0].p_met == {}
 
 
+def judged(outputs):
+    """Each verdict, with the half-hours of today for which its order was in force."""
+    return [
+        (each.state, each.order.start_s / 1800 - TODAY, each.order.end_s / 1800 - TODAY, each.excess_kw)
+        for each in only(OrderReply, outputs)
+        if each.excess_kw is not None
+    ]
+
+
+def flows(rig, first, *flows_kw):
+    steps = enumerate(flows_kw, TODAY + first)
+    return [each for at, kw in steps for each in rig.send(half_hour(at)[0], Reading("a", at * 1800, kw))]
+
+
+LONG = replace(ORDER, start_s=(TODAY + 1) * 1800, end_s=(TODAY + 5) * 1800)
+
+
+@pytest.mark.parametrize(
+    ("successor", "answer", "later"),
+    [
+        (LimitOrder(LONG.id), "cancelled", []),
+        (replace(LONG, end_s=(TODAY + 2) * 1800), "cancelled", []),
+        (replace(LONG, import_kw=200), "accepted", [("met", 3, 5, 0)]),
+    ],
+    ids=["cancelled", "ended before its breach", "eased"],
+)
+def test_a_breach_is_judged_whatever_becomes_of_its_order(successor, answer, later):
+    rig = started()
+    rig.send(LONG)
+    flows(rig, 1, 160, 175)
+    outputs = rig.send(successor)
+    assert [each.state for each in only(OrderReply, outputs)] == ["missed", answer]
+    assert judged(outputs) == [("missed", 1, 3, 10)]
+    assert judged(flows(rig, 3, 190, 191, 192)) == later
+
+
+def test_an_order_that_never_began_gets_no_verdict_and_one_that_came_late_owes_nothing_earlier():
+    rig = started()
+    assert not judged(rig.send(ORDER, LimitOrder(ORDER.id), replace(ORDER, start_s=(TODAY - 4) * 1800)))
+    assert judged(flows(rig, 1, 160, 161, 162)) == [("met", 1, 4, 0)]
+
+
+def test_a_limit_that_is_sent_again_and_again_is_judged_a_day_at_a_time():
+    rig, outputs = started(), []
+    for step in range(1, 53):
+        outputs += rig.send(replace(LONG, start_s=(TODAY + step) * 1800, end_s=(TODAY + step + 2) * 1800))
+        outputs += flows(rig, step, 170 if step == 9 else 160 + step % 3)
+    assert judged(outputs + rig.send(LimitOrder(LONG.id))) == [("missed", 1, 50, 5), ("met", 50, 53, 0)]
+
+
 @pytest.mark.parametrize(("battery", "first"), [({"shadow": True}, []), ({}, [PAUSED])])
 def test_a_battery_that_will_not_act_promises_nothing(battery, first):
     outputs = started(config(battery=BATTERY | battery)).send(*first, ORDER)

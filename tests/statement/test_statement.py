@@ -45,8 +45,8 @@ def half_hour(slot, flow_kw=100, battery_kw=0, covered_s=1800, nodes=("a",), **s
     ]
 
 
-def answer(name, state, first, at):
-    span_s = first * STEP_S, (first + 2) * STEP_S
+def answer(name, state, first, at, steps=2):
+    span_s = first * STEP_S, (first + steps) * STEP_S
     order = LimitOrder(name) if state == "cancelled" else LimitOrder(name, "a", *span_s, import_kw=250)
     return records.of_output(
         OrderReply(at, order, state, excess_kw=12.0 if state == "missed" else None), at * STEP_S, "MQTT"
@@ -114,6 +114,25 @@ def test_only_what_was_measured_is_credited(tmp_path, capsys):
     figures(row, energy_in_kwh=25, energy_out_kwh=50, unmeasured_hours=1.25)
     figures(row, availability=741.25 / 743, paused_hours=0.5, fault_hours=0.25, unrecorded_hours=1)
     assert "Orders met        2 of 4" in capsys.readouterr().out
+
+
+def test_an_order_counts_in_each_month_that_it_was_in_force_though_it_was_withdrawn(tmp_path):
+    answers = [
+        answer("cleared", "accepted", FIRST - 10, FIRST - 10, steps=4000),
+        answer("cleared", "missed", FIRST - 10, FIRST + 5, steps=15),
+        answer("cleared", "cancelled", 0, FIRST + 5),
+        answer("replaced", "accepted", FIRST + 10, FIRST + 10, steps=100),
+        answer("replaced", "accepted", FIRST + 20, FIRST + 20, steps=4000),
+        answer("replaced", "met", FIRST + 10, FIRST + 21, steps=10),
+        answer("awaits a reading", "accepted", FIRST - 5, FIRST - 5, steps=4000),
+        answer("awaits a reading", "cancelled", 0, FIRST - 1),
+    ]
+    measured = [each for slot in (FIRST - 1, FIRST, MARCH.stop) for each in half_hour(slot)]
+    folder = exported(tmp_path / "elm", [*measured, *answers])
+    for month, counts in {"02": (0, 1, 1), "03": (1, 1, 1), "04": (0, 0, 1)}.items():
+        row = stated(tmp_path, folder, month=f"2024-{month}")["elm"]
+        assert tuple(int(row[f"orders_{name}"]) for name in ("met", "missed", "unjudged")) == counts
+        assert row["orders_cancelled"] == "0"
 
 
 def test_exports_that_overlap_count_nothing_twice(tmp_path):

@@ -35,6 +35,7 @@ from feedercast.runtime.commit import JournalRow, Snapshot
 from feedercast.runtime.relearning import relearn
 from feedercast.runtime.store import BufferedStore
 from feedercast.site import Event, Output, Site, Solve, solve_all
+from feedercast.site.orders import OrderBook
 from feedercast.slots import LocalDays, slot_at
 from feedercast.snapshot import UnreadableSnapshotError
 
@@ -73,7 +74,7 @@ class DurableSite:
         self._snapshot_day: date | None = None
         self._owes_snapshot = False  # for a change that no event made
 
-    def recover(self, orders: Iterable[LimitOrder]) -> None:
+    def recover(self, orders: OrderBook) -> None:
         """Come back to the last event that was journalled. Only a rebuild needs the standing `orders`."""
         site_id = self._config.site.id
         if (parts := self._store.snapshot()) is not None:
@@ -92,7 +93,7 @@ class DurableSite:
         self.recovered_from = "nothing" if parts is None else "history"
         self._rebuild(self._store.slot, orders)
 
-    def go_back_to(self, slot: int, orders: Iterable[LimitOrder]) -> None:
+    def go_back_to(self, slot: int, orders: OrderBook) -> None:
         """A site's time can't go back, so another takes its place. It drops what a fast clock stamped."""
         until = min(slot, self._store.slot)  # an earlier half-hour may still be open
         rows = journal.readable(journal.needed_at(_stored_inputs(self._store), until))
@@ -191,7 +192,7 @@ class DurableSite:
             self._journal_bytes += len(row.event)
             site.handle(journal.decode(row))
 
-    def _rebuild(self, until: int, orders: Iterable[LimitOrder]) -> None:
+    def _rebuild(self, until: int, orders: OrderBook) -> None:
         """Start again, from the history before `until`. With no tick, the site asks for no solve."""
         self.site, self._owes_snapshot = Site(self._config), True
         self._relearning = self._quiet_tick = None

@@ -34,7 +34,7 @@ RECORD_FILES: dict[RecordKind, tuple[str, str]] = {
     "order": (
         "orders.csv",
         "id state node from to import_kw export_kw p_met excess_kw setup "
-        "at source excess_kwh unmeasured reason",
+        "at source excess_kwh unmeasured reason since",
     ),
     "refusal": ("refusals.csv", "at source what kind reason setup"),
 }

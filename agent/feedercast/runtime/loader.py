@@ -2,15 +2,14 @@
 
 import logging
 import math
-from collections.abc import Iterable
 
 from feedercast.config import Config
 from feedercast.dispatch.request import Solved, SolveFailed, SolveRequest
 from feedercast.errors import UserError
-from feedercast.events import LimitOrder
 from feedercast.runtime.durable import DurableSite
 from feedercast.runtime.host import Host
 from feedercast.runtime.store import BufferedStore
+from feedercast.site.orders import OrderBook
 from feedercast.slots import STEP_S
 
 log = logging.getLogger(__name__)
@@ -29,7 +28,7 @@ class SiteLoader:
     def is_due(self) -> bool:
         return self.durable is None and self._host.monotonic() >= self._retry_s
 
-    def load(self, config: Config, orders: Iterable[LimitOrder]) -> DurableSite:
+    def load(self, config: Config, orders: OrderBook) -> DurableSite:
         host = self._host
         durable = DurableSite(config, self._store, self._solve, host.heartbeat, self._relearns_in_background)
         durable.recover(orders)

@@ -1,20 +1,27 @@
 """The orders that a site has accepted, stored apart from its models so that they outlast any rebuild."""
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from feedercast.errors import BadMessageError
 from feedercast.events import LimitOrder
 from feedercast.outputs import OrderReply
 from feedercast.runtime.store import BufferedStore
+from feedercast.site.orders import OrderBook, StandingOrder
+from feedercast.slots import slot_at
 from feedercast.snapshot import UnreadableSnapshotError
 
-FACT, DEFERRED_FACT = "accepted_orders", "deferred_orders"
+FACT, WITHDRAWN_FACT, DEFERRED_FACT = "accepted_orders", "withdrawn_orders", "deferred_orders"
 MAX_DEFERRED = 200
 
 
 class AcceptedOrder(Struct, frozen=True):
     order: LimitOrder
     is_judged: bool = False
+    since_s: int | None = None  # see `StandingOrder`; by default, the order's start
+
+    def standing(self) -> StandingOrder:
+        return StandingOrder(self.order, self.since_s or self.order.start_s)
 
 
 class AcceptedOrders:
@@ -28,18 +35,46 @@ class AcceptedOrders:
         except UnreadableSnapshotError:
             self._by_id, self._deferred, self._is_saved, self.were_lost = {}, {}, False, True
             self._save_deferred()
+        self._withdrawn = store.load_if_sound(WITHDRAWN_FACT, list[LimitOrder]) or []
 
-    def standing(self) -> list[LimitOrder]:
-        return [each.order for each in self._by_id.values() if not each.is_judged]
+    def unjudged(self) -> OrderBook:
+        """For a site that is rebuilt."""
+        return OrderBook(
+            {name: each.standing() for name, each in self._by_id.items() if not each.is_judged},
+            [StandingOrder(order, order.start_s) for order in self._withdrawn],
+        )
 
     def note(self, reply: OrderReply) -> None:
+        name = reply.order.id
         if reply.state == "rejected":
             return  # any earlier order with its id still stands
         self._is_saved = False
-        if reply.state == "cancelled":
-            self._by_id.pop(reply.order.id, None)
-        else:
-            self._by_id[reply.order.id] = AcceptedOrder(reply.order, is_judged=reply.state != "accepted")
+        if reply.unjudged:
+            self._set_withdrawn([*self._withdrawn, reply.unjudged])
+        if reply.state == "accepted":
+            self._by_id[name] = AcceptedOrder(reply.order, since_s=reply.since_s)
+        elif reply.state == "cancelled":
+            self._by_id.pop(name, None)
+        elif reply.order in self._withdrawn:
+            self._set_withdrawn([each for each in self._withdrawn if each != reply.order])
+        elif name in self._by_id:
+            self._by_id[name] = replace(self._by_id[name], is_judged=True)
+
+    def go_back_to(self, now_s: float) -> list[OrderReply]:
+        """The clock was fast. Returns a new answer to each order that it had judged, or had dated ahead."""
+        slot, answers = slot_at(now_s), []
+        cut = (replace(each, end_s=min(each.end_s, int(now_s))) for each in self._withdrawn)
+        self._set_withdrawn([each for each in cut if each.start_s < each.end_s])
+        for each in self._by_id.values():
+            order, dated_s = each.order, each.standing().since_s
+            since_s = min(dated_s, max(order.start_s, int(now_s)))
+            if order.slots.stop > slot and (each.is_judged or since_s < dated_s):
+                answers.append(OrderReply(slot, order, "accepted", since_s=since_s))
+        return answers
+
+    def _set_withdrawn(self, orders: list[LimitOrder]) -> None:
+        self._withdrawn = orders
+        self._store.save(WITHDRAWN_FACT, orders)
 
     def defer(self, order: LimitOrder) -> None:
         """Until there is a site to answer it."""
@@ -59,12 +94,6 @@ class AcceptedOrders:
 
     def _save_deferred(self) -> None:
         self._store.save(DEFERRED_FACT, self._deferred)
-
-    def judged_early(self, slot: int) -> list[LimitOrder]:
-        """Those that have had a verdict, though they are not over in this half-hour."""
-        return [
-            each.order for each in self._by_id.values() if each.is_judged and each.order.slots.stop > slot
-        ]
 
     def save(self, sure_slot: int) -> None:
         if not self._is_saved:

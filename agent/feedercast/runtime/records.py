@@ -126,4 +126,5 @@ def _of_order(reply: OrderReply) -> dict[str, Any]:
     body = {"id": order.id, "state": reply.state, "node": order.node, "from": span[0], "to": span[1]}
     limits = {"import_kw": order.import_kw, "export_kw": order.export_kw}
     verdict = {"excess_kw": reply.excess_kw, "excess_kwh": reply.excess_kwh, "unmeasured": reply.unmeasured}
-    return body | limits | verdict | {"p_met": reply.p_met, "reason": reply.reason}
+    since = iso_time(reply.since_s) if reply.since_s else None
+    return body | limits | verdict | {"p_met": reply.p_met, "reason": reply.reason, "since": since}

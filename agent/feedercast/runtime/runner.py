@@ -452,7 +452,7 @@ class SiteRunner:
     def _loaded(self) -> DurableSite | None:
         """None while a site that has failed waits to be tried again."""
         if self._loader.is_due:
-            self._adopt(self._loader.load(self.config, self._orders.standing()).site)
+            self._adopt(self._loader.load(self.config, self._orders.unjudged()).site)
             self._enforce_holds()
         durable = self._durable
         if durable and durable.site.schedule.now_s > self.now_s + SKEW_S and self.clock.is_live:
@@ -466,10 +466,9 @@ class SiteRunner:
         return None
 
     def _go_back(self, durable: DurableSite) -> None:
-        slot = slot_at(self.now_s)
-        for order in self._orders.judged_early(slot):
-            self._publisher.publish(OrderReply(slot, order, "accepted"))
-        durable.go_back_to(slot, self._orders.standing())
+        for answer in self._orders.go_back_to(self.now_s):
+            self._publisher.publish(answer)
+        durable.go_back_to(slot_at(self.now_s), self._orders.unjudged())
         self._adopt(durable.site)
         self.catch_up()
 

@@ -7,11 +7,10 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from itertools import groupby
 
-from feedercast.events import LimitOrder
 from feedercast.ingest.intervals import ClosedInterval
 from feedercast.outputs import HalfHour
 from feedercast.site.models import Models
-from feedercast.site.orders import StandingOrder
+from feedercast.site.orders import OrderBook
 from feedercast.site.state import State
 
 
@@ -48,7 +47,8 @@ class History:
             controller.observe(
                 interval.slot, self._models.trusted_loads_kw(interval), added_kw, interval.reports
             )
-            if (orders := self._state.progress.orders).by_id:
+            orders = self._state.progress.orders
+            if orders.by_id or orders.withdrawn:
                 orders.observe(interval.slot, self._models.path_flows_kw(interval))
 
     def learn(
@@ -113,9 +113,10 @@ class History:
         self._schedule.revised.update(nodes)
         self._schedule.request_plan()
 
-    def recall_orders(self, orders: Iterable[LimitOrder]) -> None:
+    def recall_orders(self, orders: OrderBook) -> None:
         """Those that an earlier site accepted. One that has ended meanwhile still gets its verdict."""
-        self._state.progress.orders.by_id.update({order.id: StandingOrder(order) for order in orders})
+        book = self._state.progress.orders
+        book.by_id, book.withdrawn = orders.by_id, orders.withdrawn
 
     def _record(self, interval: ClosedInterval, added_kw: Mapping[str, float]) -> None:
         self._models.record(interval, interval.rows.values())

@@ -39,6 +39,7 @@ from feedercast.outputs import Cap, Command, Flexibility, HalfHour, OrderReply, 
 from feedercast.site import overloads
 from feedercast.site.history import History
 from feedercast.site.models import Forecasts, Models
+from feedercast.site.orders import Judging
 from feedercast.site.state import State
 from feedercast.site.status import StatusReporter, Summary, summary, with_weather
 from feedercast.slots import STEP_S
@@ -86,7 +87,7 @@ class Site:
             case Prices() | Weather() | PointForecast():
                 return self._take_series(event)
             case LimitOrder():
-                return [self._take_order(event)]
+                return [*self._take_order(event)]
             case LivePower():
                 return self._watch(event)
             case Holds() | DriverFaults() | Manual():
@@ -131,11 +132,7 @@ class Site:
         return [*asked_holds, *([decided] if isinstance(decided, SolveRequest) else self._conclude(decided))]
 
     def _conclude(self, commands: Sequence[Command | Cap]) -> list[Output]:
-        has_loops = all(each.control == "grid_limit" for each in self.config.assets)
-        binds_own_time = has_loops and self.schedule.waits.is_continuous
-        verdicts = self._orders.conclude(
-            self.slot, self.schedule.settled_slot, self._power_kw, binds_own_time
-        )
+        verdicts = self._orders.conclude(self.slot, self.schedule.settled_slot, self._judging())
         sent: list[Output] = [*commands, *self._flexibility()] if commands else []
         return [*sent, *verdicts, *self.reporter.assess()]
 
@@ -291,19 +288,23 @@ class Site:
 
     # Orders
 
-    def _take_order(self, order: LimitOrder) -> OrderReply:
+    def _take_order(self, order: LimitOrder) -> list[OrderReply]:
         """It is answered at once, and a new plan prepares for it."""
-        controller, slot = self._require_assets(), self.slot
-        stands = self._orders.take(order, self.schedule.settled_slot, self._carrying)
-        self.schedule.request_urgent_plan()
-        if not (stands and self.schedule.is_current):
-            return OrderReply(slot, order, "accepted" if stands else "cancelled")
-        self._models.learn_until(slot)
-        chance, is_load_alone = controller.order_chance(
-            order, self._dispatch_inputs(slot, self._models.forecast(slot))
-        )
-        p_met = self._orders.unless_missed(order.id, chance, self._power_kw)
-        return OrderReply(slot, order, "accepted", p_met, is_load_alone=is_load_alone)
+        controller, slot, schedule = self._require_assets(), self.slot, self.schedule
+        now_s = int(min(schedule.now_s, schedule.doubtful_from_s))
+        *verdicts, answer = self._orders.take(order, now_s, slot, self._carrying, self._judging())
+        schedule.request_urgent_plan()
+        if answer.state == "accepted" and schedule.is_current:
+            self._models.learn_until(slot)
+            inputs = self._dispatch_inputs(slot, self._models.forecast(slot))
+            chance, is_load_alone = controller.order_chance(order, inputs)
+            p_met = self._orders.unless_missed(order.id, chance, self._power_kw)
+            answer = replace(answer, p_met=p_met, is_load_alone=is_load_alone)
+        return [*verdicts, answer]
+
+    def _judging(self) -> Judging:
+        has_loops = all(each.control == "grid_limit" for each in self.config.assets)
+        return Judging(self._power_kw, binds_own_time=has_loops and self.schedule.waits.is_continuous)
 
     def _needs_live_load(self) -> bool:
         return bool(self._progress.manual) or self._has_present_order()

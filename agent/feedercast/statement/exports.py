@@ -66,6 +66,7 @@ class OrderRow(_Row, frozen=True):
     export_kw: Number | None
     excess_kw: Number | None
     reason: str | None
+    since: Time | None
 
 
 class RefusalRow(_Row, frozen=True):

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from itertools import groupby
 from typing import NamedTuple
 
@@ -61,7 +61,7 @@ class SiteMonth:
     unmeasured_hours: float | None  # for which the worst of its nodes and assets was not measured
     nodes: list[NodeMonth]
     assets: list[AssetMonth]
-    orders: list[OrderRow]  # the last answer to each
+    orders: list[OrderRow]  # the last answer to each, for each time that it was in force
     refusals: list[RefusalRow]  # of orders
     has_records: bool
 
@@ -201,21 +201,41 @@ def _gaps(coverages: list[float], slots: range) -> list[range]:
 
 
 def _orders(answers: list[OrderRow], slots: range) -> list[OrderRow]:
-    """Each counts once, by its last answer, in the month in which it starts."""
-    standing: dict[str, OrderRow] = {}
-    ended: dict[object, OrderRow] = {}
+    """Each counts in every month in which it was in force, and one that never was in that of its start."""
+    found = []
+    for each in _last_answers(answers):
+        start = each.start or each.time
+        first = slot_at(start.timestamp())
+        stop = first + 1
+        if each.end and each.state not in ("cancelled", "rejected"):
+            stop = math.ceil(each.end.timestamp() / STEP_S)
+        if first < slots.stop and stop > slots.start:
+            found.append(each)
+    return sorted(found, key=lambda each: each.start or each.time)
+
+
+def _last_answers(answers: list[OrderRow]) -> list[OrderRow]:
+    """One for each time that an order was in force, which its id and its start name."""
+    last: dict[tuple[str, datetime | None], OrderRow] = {}
+    newest: dict[str, OrderRow] = {}  # by id: the one that was last accepted
     for each in answers:
-        if each.state == "rejected":
-            ended[each] = each
-        elif each.state == "accepted":
-            standing[each.id] = each
-            ended.pop((each.id, each.start), None)  # a clock that was fast had ended it early
-        elif each.state != "cancelled":
-            standing.pop(each.id, None)
-            ended[each.id, each.start] = each
-        elif accepted := standing.pop(each.id, None):
-            ended[each.id, accepted.start] = replace(accepted, state="cancelled")
-    starts = {each: each.start or each.time for each in (*ended.values(), *standing.values())}
-    return sorted(
-        (each for each in starts if slot_at(starts[each].timestamp()) in slots), key=starts.__getitem__
-    )
+        if each.state in ("accepted", "cancelled"):
+            old = newest.pop(each.id, None)
+            if old and last.get(key := (old.id, old.start)) == old:  # it has no verdict yet
+                del last[key]
+                if withdrawn := _withdrawn(old, by=each):
+                    last[key] = withdrawn
+        if each.state == "accepted":
+            newest[each.id] = accepted = replace(each, start=each.since or each.start)
+            last[accepted.id, accepted.start] = accepted
+        elif each.state not in ("cancelled", "rejected"):
+            last[each.id, each.start] = each
+    return [*last.values(), *(each for each in answers if each.state == "rejected")]
+
+
+def _withdrawn(old: OrderRow, by: OrderRow) -> OrderRow | None:
+    """What is left of an order that is cancelled or replaced. If it has begun, a verdict is still owed."""
+    at = by.at or by.time
+    if old.start and old.end and old.start < at:
+        return replace(old, end=min(old.end, at))
+    return replace(old, state="cancelled") if by.state == "cancelled" else None

@@ -13,19 +13,33 @@ class OrderOutcome(NamedTuple):
 
 
 class OrderLog:
+    """An order that is replaced while in force has an outcome of its own."""
+
     def __init__(self) -> None:
-        self._standing: dict[str, OrderOutcome] = {}
-        self._over: list[OrderOutcome] = []
+        self._outcomes: dict[tuple[str, int | None], OrderOutcome] = {}  # by id, and start in force
+        self._standing: dict[str, tuple[str, int | None]] = {}  # their keys, by id
 
     def add(self, output: OrderReply | Flexibility) -> None:
         if isinstance(output, Flexibility):
-            for name, each in self._standing.items():
-                if each.p_met is None:
-                    self._standing[name] = each._replace(p_met=output.p_met.get(name))
-        elif output.state == "accepted":
-            self._standing[output.order.id] = OrderOutcome(output.order, output.p_met, output)
-        elif output.order.id in self._standing:
-            self._over.append(self._standing.pop(output.order.id)._replace(reply=output))
+            for name, key in self._standing.items():
+                if self._outcomes[key].p_met is None:
+                    self._outcomes[key] = self._outcomes[key]._replace(p_met=output.p_met.get(name))
+        elif output.state in ("accepted", "cancelled"):
+            self._add_answer(output)
+        elif (key := (output.order.id, output.order.start_s)) in self._outcomes:
+            self._outcomes[key] = self._outcomes[key]._replace(order=output.order, reply=output)
+            if self._standing.get(output.order.id) == key:
+                del self._standing[output.order.id]
 
     def outcomes(self) -> list[OrderOutcome]:
-        return sorted([*self._over, *self._standing.values()], key=lambda each: each.order.start_s)
+        return sorted(self._outcomes.values(), key=lambda each: each.order.start_s)
+
+    def _add_answer(self, answer: OrderReply) -> None:
+        name = answer.order.id
+        if (key := self._standing.pop(name, None)) and not answer.unjudged:
+            old = self._outcomes.pop(key)
+            if answer.state == "cancelled":
+                self._outcomes[key] = old._replace(reply=answer)
+        if answer.state == "accepted":
+            key = self._standing[name] = name, answer.since_s
+            self._outcomes[key] = OrderOutcome(answer.order, answer.p_met, answer)

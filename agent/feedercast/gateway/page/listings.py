@@ -36,7 +36,7 @@ def listings(view: SiteView, past: Past, overloads: Iterable[Row], now: Now) -> 
         for order, p_met in view.orders
         if not is_day or (order.slots.start < slots.stop and order.slots.stop > slots.start)
     ]
-    judged = [_verdict(each.body, now) for each in past.orders if each.body["state"] != "accepted"]
+    judged = [_verdict(each.body, now) for each in past.verdicts]
     events = sorted([*(_event(each, now) for each in past.events), *overloads], key=lambda row: row.time_s)
     found = [
         Listing("orders", "Orders", "", sorted(standing + judged)),

@@ -44,9 +44,7 @@ class NodeSeries:
         self._id, self._seen, self._now, self._limits = node, view.nodes[node], now, limits
         self.capped = {slot for name, slot in past.capped if name == node}
         self._kept = [each for each in past.forecasts if each.node == node]
-        self._orders = [each for each, _ in view.orders] + [
-            order_of(each.body) for each in past.orders if each.body["state"] != "accepted"
-        ]
+        self._orders = [each for each, _ in view.orders] + [order_of(each.body) for each in past.verdicts]
         self.metered = {
             slot: each.nodes[node] for slot, each in past.deliveries.items() if node in each.nodes
         }

@@ -10,7 +10,8 @@ from feedercast.config import Config
 from feedercast.gateway.page.period import Period
 from feedercast.gateway.storage.database import StoreError
 from feedercast.gateway.storage.store import StoreReader
-from feedercast.messages.times import MAX_SERIES_DAYS, parse_time
+from feedercast.messages.inbound import MAX_ORDER_DAYS
+from feedercast.messages.times import parse_time
 from feedercast.runtime import delivery
 from feedercast.runtime.delivery import Delivery
 from feedercast.runtime.kept_forecasts import KeptForecast, last_sent
@@ -35,10 +36,8 @@ class Past:
     forecasts: list[KeptForecast] = field(default_factory=list)
     reports: dict[str, dict[int, Record]] = field(default_factory=dict)  # by asset, and the half-hour before
     commands: dict[str, dict[int, Record]] = field(default_factory=dict)  # by asset: each half-hour's last
-    orders: list[Record] = field(default_factory=list)  # the last answer to each that touches the period
-    events: deque[Record] = field(
-        default_factory=lambda: deque(maxlen=MAX_EVENTS)
-    )  # the newest, oldest first
+    verdicts: list[Record] = field(default_factory=list)  # on the orders that were in force in the period
+    events: deque[Record] = field(default_factory=lambda: deque(maxlen=MAX_EVENTS))  # the last, in order
     event_count: int = 0
     fault: str | None = None  # why the store could not be read
 
@@ -52,6 +51,7 @@ def read_past(config: Config, nodes: Collection[str], period: Period) -> Past:
             past.forecasts = _forecasts(store, LocalDays(config.site.timezone), nodes, slots)
             _read_assets(past, store, slots)
             _read_events(past, store, period)
+            past.verdicts = _verdicts(store, slots)
     except StoreError as error:
         log.warning("The page has no history: %s", error)
         past.fault = str(error)
@@ -83,26 +83,26 @@ def _read_assets(past: Past, store: StoreReader, slots: range) -> None:
 
 
 def _read_events(past: Past, store: StoreReader, period: Period) -> None:
-    """An order may have been sent long before the period, and is judged after it."""
-    slots, orders = period.slots, dict[str, Record]()
-    listed = slots if period.kind == "day" else range(slots.start - EVENT_DAYS * DAY_STEPS, slots.stop)
-    for _, record in store.records(
-        _EVENTS, slots.start - MAX_SERIES_DAYS * DAY_STEPS, slots.stop + DAY_STEPS
-    ):
-        if record.slot in listed:
-            past.events.append(record)
-            past.event_count += 1
-        if record.kind == "order" and record.body["state"] != "rejected":
-            if _touches(record, slots):
-                orders[record.body["id"]] = record
-            elif orders.get(name := record.body["id"], record).body["state"] == "accepted":
-                orders.pop(name, None)  # it was cancelled or moved
-    past.orders = list(orders.values())
+    slots = period.slots
+    first = slots.start if period.kind == "day" else slots.start - EVENT_DAYS * DAY_STEPS
+    for _, record in store.records(_EVENTS, first, slots.stop):
+        past.events.append(record)
+        past.event_count += 1
+
+
+def _verdicts(store: StoreReader, slots: range) -> list[Record]:
+    """An order is judged after its end, which may be long after the period."""
+    found: dict[tuple[str, str | None], Record] = {}
+    for _, record in store.records(["order"], slots.start, slots.stop + (MAX_ORDER_DAYS + 1) * DAY_STEPS):
+        body = record.body
+        if body["state"] == "accepted":  # again, if a clock that was fast had ended it early
+            found.pop((body["id"], body.get("since")), None)
+        elif body["state"] not in ("cancelled", "rejected") and _touches(record, slots):
+            found[body["id"], body["from"]] = record
+    return list(found.values())
 
 
 def _touches(order: Record, slots: range) -> bool:
-    if order.body["state"] == "cancelled":
-        return False
     start_s, end_s = parse_time(order.body["from"]), parse_time(order.body["to"])
     return start_s < slots.stop * STEP_S and end_s > slots.start * STEP_S
 
