@@ -86,6 +86,28 @@ def test_gateways_are_paused_and_resumed_together_and_each_that_has_not_confirme
         assert said["oak"] == "NOT CONFIRMED offline: The agent is offline."
 
 
+def test_one_asset_is_paused_and_resumed_and_the_rest_of_its_site_is_left_alone(tmp_path, run):
+    two = "".join(BATTERY.replace("[battery]", f'[[battery]]\nid = "{name}"') for name in ("north", "south"))
+    with Broker(tmp_path) as broker, Rig(tmp_path / "elm", broker.port, clock="wall", tables=two) as elm:
+        elm.start()
+        by_file = write_list(tmp_path, broker.port, ["elm/site.toml"])
+        status, said = run("pause", by_file, "--asset=nrth")
+        assert (status, "no 'nrth' at elm" in said["feedercast:"]) == (2, True)
+        for name in ("north", "south"):
+            status, said = run("pause", by_file, "--asset", name)
+            assert (status, said["elm"].endswith(f"of {name} alone")) == (0, True)
+        status, said = run("resume", by_file, "--asset=north")
+        assert (status, said["elm"].split()[0]) == (0, "resumed")
+        assert ("north" in said["elm"], "Dispatch of south is paused" in said["elm"]) == (False, True)
+
+        # Where only the site's id is known, a mistyped asset holds it all, and the same id frees it.
+        by_id = write_list(tmp_path, broker.port, ["elm"])
+        assert "of the whole site" in run("pause", by_id, "--asset=nrth")[1]["elm"]
+        status, said = run("resume", by_id, "--asset=south")
+        assert (status, said["elm"].startswith("STILL HELD")) == (1, True)
+        assert run("resume", by_id, "--asset=nrth")[1]["elm"] == "resumed"
+
+
 def test_a_status_that_is_old_missing_or_unreadable_is_never_taken_for_a_sound_site(tmp_path, run):
     with Broker(tmp_path) as broker, Client(broker.port) as client:
         retained = {
@@ -121,7 +143,6 @@ def test_a_pause_that_the_broker_refuses_is_reported_with_its_cause(tmp_path, ru
         (["elm"], ["pause", "--reason", "x" * 181], "at most 180"),
         (["elm"], ["status", "--wait=0"], "--wait: must be above 0"),
         (["elm"], ["status", "--day=2025-03-01"], "--day: it does not apply"),
-        (["elm"], ["resume", "--asset=north"], "--asset: it does not apply"),
         (["elm"], ["resume", "--hold=a", "--all-holds"], "not both"),
         (["elm", "elm"], ["check"], "sites[1]: 'elm' is listed twice"),
         (["elm/#"], ["check"], "is no site's id"),

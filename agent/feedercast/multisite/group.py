@@ -20,6 +20,7 @@ from feedercast.multisite.replies import Channel, Replies
 from feedercast.slots import STEP_S
 
 SILENT_S = 2 * STEP_S  # a status is dated to its half-hour's start, and the next may wait for readings
+NAMED_SITES = 5  # in one line of an error
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,14 @@ class Group:
         if not chosen:
             raise UserError(f"{self.path}: none of those sites has any dispatch to pause or resume")
         return replace(self, chosen=chosen, without_assets=len(self.chosen) - len(chosen))
+
+    def check_asset(self, asset: str | None) -> None:
+        """A site is held whole by a pause of an asset that it lacks, so a mistyped id must not be sent."""
+        known = {name: config for name in self.chosen if (config := self.listed[name])}
+        lacking = [name for name, each in known.items() if asset not in (None, *(a.id for a in each.assets))]
+        if lacking:
+            sites = ", ".join(lacking[:NAMED_SITES]) + ", …" * (len(lacking) > NAMED_SITES)
+            raise UserError(f"--asset: there is no {asset!r} at {sites}. Choose the sites with --site")
 
     def read(self) -> Replies:
         replies = Replies(self.chosen, lambda site_id, status: True)

@@ -17,16 +17,18 @@ _MARK = re.compile(r"\(request [0-9a-f]{6}\)\.\Z")
 def main(args: Namespace) -> int:
     check_reason(args.reason)
     group, reason = open_group(args).with_assets(), f"{args.reason} (request {secrets.token_hex(3)})".strip()
+    group.check_asset(args.asset)
+    pause, listed_as = Pause(True, reason, asset=args.asset), paused(reason, args.asset).reason
 
     def own_hold(status: SiteStatus) -> ListedHold | None:
-        return next((each for each in status.holds or () if each.reason == paused(reason).reason), None)
+        return next((each for each in status.holds or () if each.reason == listed_as), None)
 
     replies = Replies(group.chosen, lambda site_id, status: status.online and bool(own_hold(status)))
-    group.channel.ask([(site_id, Pause(True, reason)) for site_id in group.chosen], replies, group.wait_s)
+    group.channel.ask([(site_id, pause) for site_id in group.chosen], replies, group.wait_s)
     confirmed, unconfirmed = [], []
     for site_id in group.chosen:
         if replies.has_answered(site_id) and (hold := own_hold(replies.statuses[site_id])):
-            confirmed.append((site_id, "paused", f"by the hold {hold.id}"))
+            confirmed.append((site_id, "paused", f"by the hold {hold.id}{_extent(hold, args.asset)}"))
         else:
             unconfirmed.append((site_id, "NOT CONFIRMED", why_unconfirmed(group, site_id, replies)))
     summary = f"Confirmed by {len(confirmed)} of {len(group.chosen)}."
@@ -34,6 +36,12 @@ def main(args: Namespace) -> int:
         summary += " Take the others' batteries to be running."
     group.report([*confirmed, *unconfirmed], replies, summary)
     return 1 if unconfirmed else 0
+
+
+def _extent(hold: ListedHold, asked: str | None) -> str:
+    if hold.asset:
+        return f", of {hold.asset} alone"
+    return f", of the whole site, as {asked} is not one of several assets there" if asked else ""
 
 
 def is_marked(hold: ListedHold) -> bool:

@@ -15,6 +15,7 @@ class ListedHold(Struct, frozen=True):
     kind: str
     reason: str
     awaits_resume: bool
+    asset: str | None = None  # None if it holds the whole site
 
 
 class ListedCondition(Struct, frozen=True):

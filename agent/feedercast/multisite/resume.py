@@ -10,6 +10,7 @@ from feedercast.events import Pause
 from feedercast.multisite.group import Group, open_group
 from feedercast.multisite.pause import check_reason, is_marked, why_unconfirmed
 from feedercast.multisite.replies import ListedHold, Replies, SiteStatus
+from feedercast.runtime.interlock import paused
 
 
 def main(args: Namespace) -> int:
@@ -17,6 +18,7 @@ def main(args: Namespace) -> int:
     if args.hold and args.all_holds:
         raise UserError("--all-holds: give it or --hold, not both")
     group = open_group(args).with_assets()
+    group.check_asset(args.asset)
     before = group.read()
     meant = {site_id: _meant(before.statuses.get(site_id), args) for site_id in group.chosen}
     requests = [
@@ -34,13 +36,18 @@ def main(args: Namespace) -> int:
     rows = [
         (
             site_id,
-            *(_of_asked(group, site_id, after) if meant[site_id] else _of_other(group, site_id, before)),
+            *(
+                _of_asked(group, site_id, after, args.asset)
+                if meant[site_id]
+                else _of_other(group, site_id, before, args.asset)
+            ),
         )
         for site_id in group.chosen
         if meant[site_id] or not args.hold
     ]
     free = [row for row in rows if row[1] in ("resumed", "not paused")]
-    summary = f"No hold awaits a resume at {len(free)} of {len(rows)}."
+    of_asset = f" of {args.asset}" if args.asset else ""
+    summary = f"No hold{of_asset} awaits a resume at {len(free)} of {len(rows)}."
     if any(row[1] == "STILL HELD" for row in rows):
         summary += " To end another hold, give --hold ID, or --all-holds."
     before.fault = before.fault or after.fault
@@ -49,32 +56,38 @@ def main(args: Namespace) -> int:
 
 
 def _meant(status: SiteStatus | None, args: Namespace) -> list[str]:
-    holds = status.holds or () if status else ()
+    holds = [each for each in (status.holds or () if status else ()) if _is_of(each, args.asset)]
     if args.hold:
         return [hold.id for hold in holds if hold.id == args.hold]
     return [hold.id for hold in holds if hold.awaits_resume and (args.all_holds or is_marked(hold))]
 
 
-def _of_asked(group: Group, site_id: str, replies: Replies) -> tuple[str, str]:
+def _is_of(hold: ListedHold, asset: str | None) -> bool:
+    """A site with one asset lists a pause of it as the whole site's, so only its words name the asset."""
+    return asset in (None, hold.asset) or hold.reason.startswith(f"{paused('', asset).reason[:-1]}:")
+
+
+def _of_asked(group: Group, site_id: str, replies: Replies, asset: str | None) -> tuple[str, str]:
     status = replies.statuses.get(site_id)
     if status and replies.has_answered(site_id):
-        return _state(status, "resumed")
+        return _state(status, "resumed", asset)
     refusals = (
         each.reason for each in (status.conditions if status else ()) if each.name == "resume_refused"
     )
     return "NOT CONFIRMED", next(refusals, None) or why_unconfirmed(group, site_id, replies)
 
 
-def _of_other(group: Group, site_id: str, replies: Replies) -> tuple[str, str]:
+def _of_other(group: Group, site_id: str, replies: Replies, asset: str | None) -> tuple[str, str]:
     if why := group.why_absent(site_id, replies):
         return "NOT CONFIRMED", why
     if replies.statuses[site_id].holds is None:
         return "NOT CONFIRMED", why_unconfirmed(group, site_id, replies)
-    return _state(replies.statuses[site_id], "not paused")
+    return _state(replies.statuses[site_id], "not paused", asset)
 
 
-def _state(status: SiteStatus, if_free: str) -> tuple[str, str]:
-    """A hold that ends with its cause is shown, but is no failure of the resume."""
+def _state(status: SiteStatus, if_free: str, asset: str | None) -> tuple[str, str]:
+    """A hold that ends with its cause or is of another asset, is shown but is no failure of the resume."""
     holds: tuple[ListedHold, ...] = status.holds or ()
     listed = " ".join(f"{hold.id}: {hold.reason}" for hold in holds)
-    return "STILL HELD" if any(hold.awaits_resume for hold in holds) else if_free, listed
+    is_held = any(hold.awaits_resume and (not asset or hold.asset in (None, asset)) for hold in holds)
+    return "STILL HELD" if is_held else if_free, listed
