@@ -177,6 +177,23 @@ def test_a_loop_recharges_in_each_lull_of_an_overload_that_outlasts_it():
     assert rig.battery_kw == pytest.approx([0, 25, -25 * 0.88, 10])
 
 
+def test_setpoints_do_not_put_off_recharging_to_a_lull_that_the_guard_would_refuse():
+    """The lull leaves 2 kW at `risk`, and none at the outermost load."""
+    rig = Rig(day(200, {"07:00-17:00": 288, "17:00-22:00": 345}), "03:00", sigma_kw=6)
+    planned_kw = rig.command().plan.battery_kw
+    assert max(planned_kw[8:28]) < 1e-6
+    rig.run(8)
+    assert rig.soc == pytest.approx(0.9)
+
+
+@either_control
+def test_room_is_kept_for_an_export_that_is_just_too_unlikely_to_be_planned_for(control):
+    """The rating is two deviations away, and the evening's peak would have the battery full by noon."""
+    rig = Rig(day(100, {"12:00-14:00": -270, "14:00-17:00": 160}), "08:00", 0.9, 15, control=control)
+    rig.run(8)
+    assert (0.9 - rig.soc) * 100 > 3  # kWh
+
+
 @either_control
 def test_a_battery_that_stands_by_for_export_rests_empty(control):
     rig = Rig(day(20, {"11:00-13:00": -285}), "15:00", 0.9, control=control, peak_goal="rating")

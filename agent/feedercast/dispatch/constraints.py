@@ -34,7 +34,7 @@ class Constraint:
     load_kw: Floats  # [scenarios, steps]
     stressed_kw: Floats  # [scenarios, DAY_STEPS], with the forecast's errors widened
     quantiles_kw: Floats  # [steps, LEVELS]
-    outermost_kw: tuple[float, float]  # in this half-hour and the next; infinite if nothing is known
+    outermost_kw: Floats  # [DAY_STEPS]; infinite if nothing is known
     is_forecast: bool  # otherwise the load is the last reading
     live_kw: float = -math.inf  # as a fast meter shows it, if that is to be acted on
     is_thermal: bool = False  # the limit is the flow that ends each half-hour at a limit of temperature
@@ -59,8 +59,13 @@ class Constraint:
 
     def safe_kw(self, step: int = 0) -> float:
         """The room at the outermost load, which power can take and do no harm."""
-        limit_kw = float(self.limit_kw[step])
-        return limit_kw if limit_kw == math.inf else max(limit_kw - self.outermost_kw[step], 0.0)
+        return float(self.safe_room_kw[step])
+
+    @cached_property
+    def safe_room_kw(self) -> Floats:
+        """The same for 24 hours."""
+        limit_kw = self.limit_kw[:DAY_STEPS]
+        return np.maximum(limit_kw - np.where(limit_kw < math.inf, self.outermost_kw, 0.0), 0.0)
 
     @cached_property
     def least_room_kw(self) -> float:
@@ -91,6 +96,7 @@ class Loads:
         self.inputs, self._count, self._steps = inputs, count, steps
         self._drawn: dict[str, Floats | None] = {}
         self._paths: dict[str, tuple[Floats, Floats]] = {}
+        self._outermost: dict[str, Floats] = {}
         ends = (order.slots.stop - inputs.slot for order in inputs.orders)
         forecast_steps = (len(each.forecast.quantiles_kw) for each in inputs.nodes.values() if each.forecast)
         reach = min([LIMIT_STEPS, *forecast_steps])
@@ -126,16 +132,19 @@ class Loads:
             for node, kw in quantiles_kw.items()
         }
 
-    def range_kw(self, node: str, step: int = 0) -> tuple[float, float]:
-        """The last readings, and the forecast's outermost quantiles pushed out by their last step again."""
-        each = self.inputs.nodes[node]
-        loads_kw = [kw for kw in (each.last_kw, each.live_kw) if kw is not None]
-        if each.forecast:
-            quantiles_kw = each.forecast.quantiles_kw[step]
-            loads_kw += (2 * quantiles_kw[[0, -1]] - quantiles_kw[[1, -2]]).tolist()
-        if not loads_kw or not all(map(math.isfinite, loads_kw)):
-            return -math.inf, math.inf
-        return min(loads_kw), max(loads_kw)
+    def range_kw(self, node: str) -> tuple[float, float]:
+        """The lowest and the highest load to allow for in this half-hour."""
+        low_kw, high_kw = self.outermost_kw(node)[0].tolist()
+        return low_kw, high_kw
+
+    def outermost_kw(self, node: str) -> Floats:
+        """[DAY_STEPS, 2]: the forecast's outermost quantiles, pushed out by their last step again.
+
+        The last readings count too, in this half-hour and the next, or for good if there is no forecast.
+        """
+        if node not in self._outermost:
+            self._outermost[node] = _outermost_kw(self.inputs.nodes[node])
+        return self._outermost[node]
 
     def paths_kw(self, node: str) -> tuple[Floats, Floats]:
         """For a limit: as forecast and as stressed, each with any doubted load mixed in."""
@@ -164,6 +173,17 @@ class Loads:
         return seeded_rng(next(iter(self.inputs.nodes)), self.inputs.slot)
 
 
+def _outermost_kw(node: NodeInputs) -> Floats:
+    range_kw = np.tile([math.inf, -math.inf], (DAY_STEPS, 1))
+    if node.forecast:
+        quantiles_kw = node.forecast.quantiles_kw[:DAY_STEPS]
+        range_kw = 2 * quantiles_kw[:, [0, -1]] - quantiles_kw[:, [1, -2]]
+    near_kw = range_kw[: 2 if node.forecast else None]
+    for kw in (kw for kw in (node.last_kw, node.live_kw) if kw is not None):
+        near_kw[:, 0], near_kw[:, 1] = np.minimum(near_kw[:, 0], kw), np.maximum(near_kw[:, 1], kw)
+    return np.where(np.isfinite(range_kw).all(axis=1, keepdims=True), range_kw, [-math.inf, math.inf])
+
+
 def constraints_of(loads: Loads, nodes: Collection[str], allowed_kw: Mapping[str, float]) -> list[Constraint]:
     """Ratings first. `allowed_kw` has, by name, the load that the forecast allowed for a half-hour ago."""
     inputs = loads.inputs
@@ -186,13 +206,12 @@ def _at_node(loads: Loads, node: NodeInputs) -> Iterator[Constraint]:
     (load_kw, stressed_kw), quantiles_kw = loads.paths_kw(name), loads.quantiles_kw(name)
     if quantiles_kw is None:
         quantiles_kw = np.zeros((len(slots), len(LEVELS)))
-    ranges_kw = loads.range_kw(name), loads.range_kw(name, step=1)
     is_forecast = loads.scenarios_kw(name) is not None
     thermal_kw = _thermal_limits_kw(transformer, node, load_kw, stressed_kw) if transformer else None
     ranks: list[tuple[Rank, Bounds, Bounds]] = [("rating", rated, rated), ("order", ordered, ordered_now)]
     for (rank, bounds, now), sign in product(ranks, (1, -1)):
         if np.isfinite(limit_kw := bounds.towards(sign)).any():
-            outermost_kw = sign * ranges_kw[0][sign > 0], sign * ranges_kw[1][sign > 0]
+            outermost_kw = sign * loads.outermost_kw(name)[:, int(sign > 0)]
             signed_kw = sign * load_kw, sign * stressed_kw[:, :DAY_STEPS], sign * quantiles_kw[:, ::sign]
             plain = Constraint(
                 name, sign, rank, limit_kw, now.at(sign), *signed_kw, outermost_kw, is_forecast

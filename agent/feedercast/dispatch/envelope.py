@@ -58,6 +58,13 @@ class Range(NamedTuple):
         return self.lowest_kw if sign > 0 else -self.highest_kw
 
 
+class Backup(NamedTuple):
+    """The relief that is asked of a battery that can't be counted on."""
+
+    after_kw: float  # of overload, which the others can relieve
+    share: float  # of the rest
+
+
 class Duty(NamedTuple):
     """A battery's part in a constraint. Each share is its kW for each kW of room at the node."""
 
@@ -66,11 +73,14 @@ class Duty(NamedTuple):
     charge_share: float  # now, by what each of them can do in this half-hour
     discharge_share: float
     is_seen: bool  # by a local loop, which holds it as the load comes
+    backup: Backup | None = None
 
     def most_kw(self, room_kw: float) -> float:
         """The power towards the limit that this much room allows. It is negative in an overload."""
         if math.isinf(room_kw):
             return room_kw
+        if self.backup and room_kw < 0:
+            return self.backup.share * min(room_kw + self.backup.after_kw, 0.0)
         return room_kw * (self.charge_share if self.limit.sign * room_kw > 0 else self.discharge_share)
 
 
@@ -170,6 +180,19 @@ class Envelope:
                     most_kw = self._for_ratings_kw(duty, duty.most_kw(limit.present_kw - limit.live_kw))
                     allowed = allowed.towards(limit.sign, most_kw, limit.in_words())
         return allowed
+
+    def later_kw(self, sign: int) -> Floats:
+        """[steps]: the charging or discharging that the guard can be counted on to allow in each half-hour.
+
+        A plan that counted on more would put off its recharging to a time at which it is then refused.
+        """
+        most_kw = np.full(
+            DAY_STEPS, self.battery.max_charge_kw if sign > 0 else self.battery.max_discharge_kw
+        )
+        for duty in self.in_reach:
+            if (duty.limit.sign, duty.limit.rank, duty.is_seen) == (sign, "rating", False):
+                most_kw = np.minimum(most_kw, duty.share * duty.limit.safe_room_kw)
+        return most_kw
 
     def unseen_room_kw(self, sign: int) -> float:
         """The charging or discharging that fits at every node that no loop sees."""

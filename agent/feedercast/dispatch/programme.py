@@ -64,7 +64,7 @@ def _battery_request(planned: Planned, price_per_kw: Floats) -> BatteryRequest:
     scale, left = 1 / weights.most_per_kwh, envelope.hours / STEP_HOURS
     lowest_kw = battery.reachable_kw(min(planned.done_kw + left * envelope.allowed.lowest_kw, 0.0))
     highest_kw = battery.reachable_kw(max(planned.done_kw + left * envelope.allowed.highest_kw, 0.0))
-    duty, discharge_kw = np.zeros(DAY_STEPS), np.full(DAY_STEPS, battery.max_discharge_kw)
+    duty, discharge_kw = np.zeros(DAY_STEPS), envelope.later_kw(-1)
     for each in reversed(envelope.in_reach):
         room_kw = each.limit.room_kw(0.5 if each.is_seen else envelope.risk)
         duty[room_kw < 0] = -each.limit.sign
@@ -75,7 +75,7 @@ def _battery_request(planned: Planned, price_per_kw: Floats) -> BatteryRequest:
         (battery.efficiency_in, battery.efficiency_out),
         battery.energy_kwh,
         battery.usable_kwh,
-        max_charge_kw=np.append(highest_kw, np.full(DAY_STEPS - 1, battery.max_charge_kw)),
+        max_charge_kw=np.append(highest_kw, envelope.later_kw(1)[1:]),
         max_discharge_kw=np.append(-lowest_kw, discharge_kw[1:]),
         previous_kw=planned.previous_kw,
         price_per_kw=price_per_kw,
@@ -90,9 +90,9 @@ def _battery_request(planned: Planned, price_per_kw: Floats) -> BatteryRequest:
 
 
 def _kept_kwh(envelope: Envelope, duty: Floats) -> tuple[Floats, Floats] | None:
-    """A loop spends on a limit only what the load calls for, so its plan keeps the rest in store."""
+    """What the limits may need beyond their own costs, which see only the loads that are likely enough."""
     least_kwh, most_kwh = np.zeros(DAY_STEPS), np.full(DAY_STEPS, envelope.battery.usable_kwh)
-    if any(each.is_seen for each in envelope.duties):
+    if envelope.duties:
         least_kwh, most_kwh = envelope.need.but_for(TUNING.planned_chance)
         least_kwh[0], most_kwh[0] = (each[0] for each in envelope.kept_kwh)
         least_kwh[duty < 0] = 0  # in an overload, the limit's own cost says when the charge is spent
