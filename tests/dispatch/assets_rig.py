@@ -39,16 +39,18 @@ class AssetsRig:
         """A node's flow or a battery's power, in each half-hour so far."""
         return np.array([row[name] for row in self.rows])
 
-    def commands(self):
+    def inputs(self):
         nodes = {}
         for node in self.config.nodes:
             forecast = Normal(self.profiles_kw[node.id], self.sigma_kw, self.slot)
             nodes[node.id] = NodeInputs(node, forecast, float(forecast.mean_kw(48)[-1]), None)
         reports = {name: Report(each) for name, each in self.reports.items()}
-        inputs = DispatchInputs(
+        return DispatchInputs(
             self.slot, nodes, Limits.of(self.config), reports, self.holds, must_send=True, orders=self.orders
         )
-        return {each.asset: each for each in decided(self.controller, inputs, SOLVER.solve)}
+
+    def commands(self):
+        return {each.asset: each for each in decided(self.controller, self.inputs(), SOLVER.solve)}
 
     def step(self, tripped=(), **surprises_kw):
         commands, now = self.commands(), (self.slot - MIDNIGHT) % 48

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from feedercast.conditions import Condition
 from feedercast.dispatch import loop
@@ -66,6 +67,57 @@ def test_the_other_carries_on_when_one_fails(control, fault):
     assert rig["tx"][-1] <= 240 + 1e-6
     assert (commands["north"].mode != "normal", commands["south"].mode) == (True, "normal")
     assert all(each.asset == "north" for each in rig.controller.conditions if each.name.startswith("battery"))
+
+
+@either_control
+def test_batteries_that_trip_together_are_tried_again_and_work_once_they_can(control):
+    rig = AssetsRig(site(both(control, peak_goal="rating"), tx={"rating_kw": 240}), "17:00", 0.9, **EVENING)
+    rig.run(3, tripped=["north", "south"])
+    commands = rig.run(3)
+    assert {each.mode for each in commands[0].values()} == {"degraded"}
+    assert {each.mode for each in commands[-1].values()} == {"normal"}
+    assert rig["tx"][-1] <= 240 + 1e-6
+
+
+def with_north_tripped(control):
+    """The commands for 19:30, when `south` alone is counted on."""
+    rig = AssetsRig(site(both(control, peak_goal="rating"), tx={"rating_kw": 240}), "18:00", 0.9, **EVENING)
+    rig.run(3, tripped=["north"])
+    return rig
+
+
+@pytest.mark.parametrize(("load_kw", "north_kw", "south_kw"), [(250, 0, -10), (265, 0, -25), (272, -7, -25)])
+def test_a_tripped_battery_that_recovers_relieves_only_what_the_other_cannot(load_kw, north_kw, south_kw):
+    rig = with_north_tripped("grid_limit")
+    rig.socs["south"], rig.reports["south"] = 0.6, replace(rig.reports["south"], soc=0.6)
+    commands = rig.commands()
+    loads_kw = {"a": load_kw / 2, "b": load_kw / 2, "tx": load_kw}
+    asked_kw = {name: loop.steered_kw(0.0, each.bounds, loads_kw) for name, each in commands.items()}
+    assert (asked_kw["north"], max(asked_kw["south"], -25)) == pytest.approx((north_kw, south_kw))
+
+
+@either_control
+def test_a_tripped_battery_that_recovers_shares_the_room_under_a_rating(control):
+    rig = with_north_tripped(control)
+    rig.profiles_kw = {"a": day(115), "b": day(115), "c": day(0), "tx": day(230)}
+    rig.reports["north"] = replace(rig.reports["north"], soc=0.5)
+    commands = rig.commands()
+    envelopes, loads_kw = rig.controller._situation(rig.inputs()).envelopes, {"tx": 230}
+    most_kw = [
+        loop.steered_kw(np.inf if each.bounds else envelopes[name].allowed.highest_kw, each.bounds, loads_kw)
+        for name, each in commands.items()
+    ]
+    assert min(most_kw) > 0
+    assert sum(most_kw) <= 10 + 1e-9
+
+
+def test_a_top_up_that_waits_for_another_battery_says_so():
+    tariff = {"import_per_kwh": 0.1, "rates": [{"hours": "17:00-19:00", "import_per_kwh": 0.5}]}
+    rig = AssetsRig(site(both("setpoint", objective="cost", tariff=tariff)), "18:30", 0.9, **EVENING)
+    rig.reports["north"] = replace(rig.reports["north"], soc=0.05)
+    north, south = rig.commands().values()
+    assert (north.battery_kw, north.reason) == (0, "Resting, so as not to work against another battery.")
+    assert south.battery_kw < 0
 
 
 def test_a_loop_takes_what_a_setpoint_leaves():

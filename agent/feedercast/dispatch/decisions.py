@@ -43,12 +43,17 @@ def decide(
         steering = guarded(found[0], envelopes[name], loads)
         may_probe = not manual or unit.tracker.verdict.must_stop
         if may_probe and (step := unit.probe(found[0], steering, envelopes[name], loads)):
-            found, steering = step, guarded(step[0], envelopes[name], loads)
+            steering = guarded(step, envelopes[name], loads)
+            found = step, f"asking for {steering.battery_kw:.1f} kW, to see whether the battery obeys"
         steerings[name], actions[name] = steering, found[1]
-    return {
-        name: _as_expected(situation, name, steering, actions[name], planned.get(name), schedules.get(name))
-        for name, steering in sharing.in_concert(steerings, situation.units, envelopes).items()
-    }
+    decisions = {}
+    for name, steering in sharing.in_concert(steerings, situation.units, envelopes).items():
+        action = actions[name]
+        if action and steering.battery_kw != steerings[name].battery_kw:
+            action = "resting, so as not to work against another battery"
+        plan = planned.get(name), schedules.get(name)
+        decisions[name] = _as_expected(situation, name, steering, action, *plan)
+    return decisions
 
 
 def _first_steps(

@@ -54,14 +54,19 @@ def guarded(wish: Wish, envelope: Envelope, loads: Loads) -> Steering:
 
 
 def _limit_bounds(duties: Sequence[Duty], raised_kw: Mapping[Constraint, float]) -> list[Bound]:
-    """One for each node and rank, with the orders first."""
-    bounds: dict[tuple[str, str], Bound] = {}
-    for duty in reversed(duties):
-        limit = duty.limit
+    """Orders first. A node's limit and floor of one rank make one bound, if their shares are the same."""
+    bounds: dict[Bound, Bound] = {}
+
+    def add(limit: Constraint, kw: float, charge_share: float, discharge_share: float) -> None:
+        blank = Bound(limit.node, limit.rank, None, None, charge_share, discharge_share)
+        side = {"limit_kw": kw} if limit.sign > 0 else {"floor_kw": 0.0 - kw}
+        bounds[blank] = replace(bounds.get(blank, blank), **side)
+
+    for limit, _, charge_share, discharge_share, _, backup in reversed(duties):
         if (kw := max(limit.present_kw, raised_kw.get(limit, 0.0))) < math.inf:
-            fresh = Bound(limit.node, limit.rank, None, None, duty.charge_share, duty.discharge_share)
-            side = {"limit_kw": kw} if limit.sign > 0 else {"floor_kw": 0.0 - kw}
-            bounds[limit.node, limit.rank] = replace(bounds.get((limit.node, limit.rank), fresh), **side)
+            if backup:
+                add(limit, kw + backup.after_kw, backup.share, backup.share)
+            add(limit, kw, charge_share, discharge_share)
     return list(bounds.values())
 
 

@@ -2,45 +2,78 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple, Self
 
 from msgspec.structs import replace
 
 from feedercast.dispatch.battery import Battery
 from feedercast.dispatch.constraints import Constraint
-from feedercast.dispatch.envelope import Duty, Envelope
+from feedercast.dispatch.envelope import Backup, Duty, Envelope
 from feedercast.dispatch.guard import Steering
 from feedercast.dispatch.unit import BatteryUnit
 from feedercast.outputs import Bound
 
 USUAL_HOURS = 2  # of an overload: a battery's size counts as the power that it can keep up for so long
+STEP_SHARE = 0.2  # of its power: all that one that is not counted on needs room for, to show that it works
+
+
+class Member(NamedTuple):
+    """A battery that may be commanded."""
+
+    unit: BatteryUnit
+    battery: Battery
+    is_counted: bool  # on to relieve an overload. One that has tripped is not, but may move at any moment
+
+
+class _Weights(NamedTuple):
+    """By battery. Shares in these proportions make all run out together."""
+
+    size_kw: dict[str, float]
+    power_kw: dict[int, dict[str, float]]  # by sign: the charging or discharging that each can keep up
+
+    @classmethod
+    def of(cls, members: Mapping[str, Member], hours: float) -> Self:
+        weights = cls({}, {1: {}, -1: {}})
+        for name, (_, battery, is_counted) in members.items():
+            most_kw = max(battery.max_charge_kw, battery.max_discharge_kw)
+            weights.size_kw[name] = min(most_kw, battery.usable_kwh / USUAL_HOURS)
+            for sign, power_kw in weights.power_kw.items():
+                reached_kw = abs(battery.reachable_kw(sign * math.inf, hours))
+                power_kw[name] = reached_kw if is_counted else STEP_SHARE * reached_kw
+        return weights
 
 
 def duties_of(
-    unit: BatteryUnit,
-    members: Sequence[tuple[BatteryUnit, Battery]],
-    limits: Sequence[Constraint],
-    hours: float,
-) -> list[Duty]:
-    """`members` are itself and those that it counts on. Together they take all of each limit's room."""
-    weights = {each.settings.id: _weights(battery, hours) for each, battery in members}
-    duties = []
-    for limit in (each for each in limits if each.node in unit.shares):
-        carried = {
-            each.settings.id: each.shares[limit.node] for each, _ in members if limit.node in each.shares
-        }
-        shares = []
-        for kind, own in enumerate(weights[unit.settings.id]):
-            total = sum(share * weights[name][kind] for name, share in carried.items())
-            is_shared = total and len(carried) > 1
-            shares.append(own / total if is_shared else 1 / sum(carried.values()))
-        duties.append(Duty(limit, shares[0], shares[1], shares[2], is_seen=limit.node in unit.seen))
-    return duties
+    members: Mapping[str, Member], limits: Sequence[Constraint], hours: float
+) -> dict[str, list[Duty]]:
+    """All the members share a limit's room, and those that are counted on share an overload.
+
+    Any others relieve only what is beyond them. So no kW is taken twice, whichever of them work.
+    """
+    weights = _Weights.of(members, hours)
+    return {
+        name: [_duty(name, each, members, weights) for each in limits if each.node in member.unit.shares]
+        for name, member in members.items()
+    }
 
 
-def _weights(battery: Battery, hours: float) -> tuple[float, float, float]:
-    """Its size, and the charging and the discharging that it can keep up, so that all run out together."""
-    size_kw = min(max(battery.max_charge_kw, battery.max_discharge_kw), battery.usable_kwh / USUAL_HOURS)
-    return size_kw, battery.reachable_kw(math.inf, hours), 0.0 - battery.reachable_kw(-math.inf, hours)
+def _duty(name: str, limit: Constraint, members: Mapping[str, Member], weights: _Weights) -> Duty:
+    own, node, sign = members[name], limit.node, limit.sign
+    carried = {each: m.unit.shares[node] for each, m in members.items() if node in m.unit.shares}
+    alike = {each: share for each, share in carried.items() if members[each].is_counted == own.is_counted}
+    reliefs_kw, backup = weights.power_kw[-sign], None
+    shares = {sign: _share(name, weights.power_kw[sign], carried), -sign: _share(name, reliefs_kw, alike)}
+    if not own.is_counted and alike != carried:
+        counted_kw = sum(share * reliefs_kw[each] for each, share in carried.items() if each not in alike)
+        backup, shares[-sign] = Backup(counted_kw, shares[-sign]), 0.0
+    size_share = _share(name, weights.size_kw, alike)
+    return Duty(limit, size_share, shares[1], shares[-1], node in own.unit.seen, backup)
+
+
+def _share(name: str, weights: Mapping[str, float], carried: Mapping[str, float]) -> float:
+    """Its kW for each kW at a node, which carries so much of each battery's power."""
+    total = sum(share * weights[each] for each, share in carried.items())
+    return weights[name] / total if total and len(carried) > 1 else 1 / sum(carried.values())
 
 
 def pools_of(units: Collection[BatteryUnit]) -> dict[str, int]:
@@ -112,10 +145,10 @@ def _after_setpoints(
     here = [each for each in fixed if bound.node in units[each].shares]
     if bound.rank == "objective" or not here:
         return bound
-    added_kw, left = 0.0, [1.0, 1.0]
+    added_kw, left, sign = 0.0, [1.0, 1.0], -1 if bound.limit_kw is None else 1
     for each in here:
         share = units[each].shares[bound.node]
-        duty = next(duty for duty in envelopes[each].duties if duty.limit.node == bound.node)
+        duty = next(d for d in envelopes[each].duties if (d.limit.node, d.limit.sign) == (bound.node, sign))
         added_kw += share * fixed[each].battery_kw
         left = [left[0] - share * duty.charge_share, left[1] - share * duty.discharge_share]
     whole = 1 / units[name].shares[bound.node]

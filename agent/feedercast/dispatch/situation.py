@@ -52,7 +52,7 @@ class Situation:
         sound = [name for name in movable if self._can_be_planned(units[name]) and name not in inputs.manual]
         # One that is unavailable gets a plan only if there is no other, so that it works as soon as it can.
         self.counted = [name for name in sound if units[name].tracker.verdict.is_available] or sound
-        self.envelopes = {name: self._envelope(name, movable) for name in movable}
+        self.envelopes = self._envelopes(movable)
 
     def stale_nodes(self, unit: BatteryUnit) -> list[str]:
         """Those whose faulty or missing readings forbid it to charge."""
@@ -134,17 +134,31 @@ class Situation:
         is_known = unit.is_reporting(self.inputs) and served in self.weights
         return is_known and self.loads.scenarios_kw(served) is not None
 
-    def _envelope(self, name: str, movable: Mapping[str, Battery]) -> Envelope:
-        """Among several, each is taken at what its monitor vouches for, so that the others make up for it."""
-        inputs, unit, hours = self.inputs, self.units[name], (STEP_S - self.inputs.elapsed_s) / 3600
-        vouched = {each: movable[each].derated(self.units[each].tracker.verdict) for each in self.counted}
-        battery = vouched[name] if name in vouched and len(vouched) > 1 else movable[name]
-        manual = {each: own for each, own in movable.items() if each in inputs.manual}  # they share the room
-        members = [(self.units[each], own) for each, own in (vouched | manual | {name: battery}).items()]
-        return Envelope(
-            battery,
-            sharing.duties_of(unit, members, self.limits, hours),
-            hours,
-            reserve.reserve_kwh(unit.settings, inputs.limits.days, inputs.slot),
-            is_barred=not unit.is_reporting(inputs) or bool(self.stale_nodes(unit)),
-        )
+    def _envelopes(self, movable: Mapping[str, Battery]) -> dict[str, Envelope]:
+        inputs, members, envelopes = self.inputs, self._members(movable), {}
+        hours = (STEP_S - inputs.elapsed_s) / 3600
+        for name, duties in sharing.duties_of(members, self.limits, hours).items():
+            unit = self.units[name]
+            envelopes[name] = Envelope(
+                members[name].battery,
+                duties,
+                hours,
+                reserve.reserve_kwh(unit.settings, inputs.limits.days, inputs.slot),
+                is_barred=not unit.is_reporting(inputs) or bool(self.stale_nodes(unit)),
+            )
+        return envelopes
+
+    def _members(self, movable: Mapping[str, Battery]) -> dict[str, sharing.Member]:
+        """Among several, each is taken at what its monitor vouches for, so that the others make up for it.
+
+        One for which it vouches nothing keeps its power, or it could never show that it works again.
+        """
+        members = {}
+        for name, battery in movable.items():
+            unit, is_available = self.units[name], self._is_available(name)
+            if is_available and name in self.counted and len(self.counted) > 1:
+                battery = battery.derated(unit.tracker.verdict)
+            is_at_work = name in self.counted or name in self.inputs.manual
+            is_counted = is_available and (is_at_work or not self.counted) and unit.is_reporting(self.inputs)
+            members[name] = sharing.Member(unit, battery, is_counted)
+        return members

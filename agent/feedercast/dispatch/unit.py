@@ -20,6 +20,7 @@ from feedercast.dispatch.constraints import Loads
 from feedercast.dispatch.envelope import Envelope
 from feedercast.dispatch.guard import Steering, Wish, finite, margin_next_kw
 from feedercast.dispatch.inputs import DispatchInputs, Report
+from feedercast.dispatch.objectives import IDLE_SHARE
 from feedercast.dispatch.reasons import sentence
 from feedercast.equipment.observation import Range
 from feedercast.events import BatteryReport
@@ -212,16 +213,15 @@ class BatteryUnit:
             (settings.soc_min - battery.soc) * settings.capacity_kwh / battery.efficiency_in / STEP_HOURS
         )
         top_up_kw = min(needed_kw, TOP_UP_SHARE * settings.power_kw, envelope.allowed.highest_kw)
-        if settings.soc_min - battery.soc <= TOP_UP_SOC or top_up_kw <= max(wish.battery_kw, 0):
+        least_kw = max(wish.battery_kw, IDLE_SHARE * settings.power_kw)
+        if settings.soc_min - battery.soc <= TOP_UP_SOC or top_up_kw <= least_kw:
             return None
         peak = self.last.peak if self.last else None
         return Wish(
             top_up_kw, peak
         ), f"charging {top_up_kw:.1f} kW to bring the charge back to {settings.soc_min:.0%}"
 
-    def probe(
-        self, wish: Wish, steering: Steering, envelope: Envelope, loads: Loads
-    ) -> tuple[Wish, str] | None:
+    def probe(self, wish: Wish, steering: Steering, envelope: Envelope, loads: Loads) -> Wish | None:
         """What its monitor asks for in place of a command that would tell it nothing, or could do harm."""
         loads_kw, allowed, node = loads.at_level(), envelope.allowed, self.settings.node
         wanted = self._at_own_node(steering, loads_kw)
@@ -237,8 +237,7 @@ class BatteryUnit:
             limit_kw = None if step.battery_kw > 0 else objective.limit_kw
             floor_kw = objective.floor_kw and min(objective.floor_kw, 0.0)
             objective = structs.replace(objective, limit_kw=limit_kw, floor_kw=floor_kw)
-        words = f"asking for {allowed.clip(step.battery_kw):.1f} kW, to see whether the battery obeys"
-        return Wish(step.battery_kw, objective, wish.raised_kw, sides), words
+        return Wish(step.battery_kw, objective, wish.raised_kw, sides)
 
     def expected_kw(self, steering: Steering, loads: Loads, battery: Battery) -> float:
         """The mean power that a command leads to, over five equally likely loads."""
