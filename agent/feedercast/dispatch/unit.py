@@ -278,7 +278,7 @@ class BatteryUnit:
             asset=settings.id,
             bounds=() if is_plain and not self.has_caps else steering.bounds,
         )
-        if self.sent and not inputs.must_send and issuing.is_alike(command, self.sent, self._deadband_kw):
+        if not self._is_news(command, inputs):
             return None
         if battery := self.tracker.battery(inputs.now_s):
             may_be_lost = not self.is_reporting(inputs)
@@ -289,6 +289,19 @@ class BatteryUnit:
             self.steered |= {int(inputs.now_s): steering} if command.bounds else {}
         self.sent = command
         return command
+
+    def _is_news(self, command: Command, inputs: DispatchInputs) -> bool:
+        """While a fast meter shows a bound deciding the power, a change in `battery_kw` alone is none."""
+        if not self.sent or inputs.must_send:
+            return True
+        live_kw = {name: each.live_kw for name, each in inputs.nodes.items() if each.live_kw is not None}
+        if live_kw.keys() >= {self.settings.node, *(each.node for each in command.bounds)}:
+            new_kw, old_kw = (
+                loop.battery_kw(each, self.settings.node, live_kw) for each in (command, self.sent)
+            )
+            if abs(new_kw - old_kw) < self._deadband_kw:
+                command = structs.replace(command, battery_kw=self.sent.battery_kw)
+        return not issuing.is_alike(command, self.sent, self._deadband_kw)
 
     def halt(self, now_s: float) -> None:
         """The gate has overridden the last command with a stop."""
