@@ -10,7 +10,7 @@ from feedercast.events import Pause
 from feedercast.gateway import mqtt
 from feedercast.gateway.storage import outbox
 from feedercast.messages import Message, render
-from feedercast.outputs import Command
+from feedercast.outputs import Cap, Command
 from feedercast.runtime import flood
 from tests.gateway.rig import START, reading
 
@@ -48,6 +48,13 @@ def test_of_the_commands_that_waited_for_a_connection_only_a_stop_is_sent_and_be
     assert sent_by(outbox.Outbox({1: alarm, 2: command("old", NOW_S + 90)}, live=True)) == [("alarm", None)]
     box = outbox.Outbox({1: alarm, 2: command("stop", NOW_S + 90, is_stop=True)}, live=True)
     assert sent_by(box) == [("stop", 90), ("alarm", None)]
+
+
+@pytest.mark.parametrize(("mode", "sent"), [("normal", []), ("safe", [("cap", 90)])])
+def test_a_cap_that_waited_for_a_connection_is_treated_as_a_command_is(mode, sent):
+    payload = render("elm", Cap("farm", NOW_S // 1800, NOW_S + 90, 40.0, 40.0, mode, "")).payload
+    cap = Message("cap/farm", payload, "cap", retained=False, expires_s=NOW_S + 90)
+    assert sent_by(outbox.Outbox({1: cap}, live=True)) == sent
 
 
 def test_all_is_resent_until_answered():

@@ -17,7 +17,7 @@ from feedercast.conditions import Condition
 from feedercast.config import Config
 from feedercast.devices.newest import Measured
 from feedercast.gateway.mqtt import MqttClient
-from feedercast.messages import Message, parse_cap, parse_command
+from feedercast.messages import Message, parse_command
 from feedercast.monitoring.assets import SiteAsset
 from feedercast.monitoring.latest import Driver, Latest, Onsets
 from feedercast.monitoring.metrics import Metrics
@@ -168,13 +168,10 @@ class Health(Driver):
 
 def _real_command(message: Message) -> Command | Cap | None:
     """Without its plan."""
-    match message.topic.split("/")[3:]:
-        case ["dispatch", *asset]:
-            command = parse_command(message.payload)
-            return replace(command, plan=Plan(), asset=asset[0] if asset else command.asset)
-        case ["cap", _]:
-            return replace(parse_cap(message.payload), envelope_kw=())
-    return None
+    if message.topic.split("/")[3] not in ("dispatch", "cap"):
+        return None
+    command = parse_command(message.payload)
+    return replace(command, envelope_kw=()) if isinstance(command, Cap) else replace(command, plan=Plan())
 
 
 class Notifier:

@@ -1,7 +1,7 @@
 """Payloads on `out/…`."""
 
 import hashlib
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -34,8 +34,6 @@ _LEVEL_KEYS = [f"{level:.2f}" for level in LEVELS]
 _KW_DIGITS, _FRACTION_DIGITS, _PROBABILITY_DIGITS = 4, 5, 8
 _CELSIUS_DIGITS = 2
 _ENCODER = msgspec.json.Encoder(enc_hook=lambda number: number.item())  # numpy's scalars are numbers too
-
-Sent = TypeVar("Sent", Command, Cap)
 
 
 class Message(NamedTuple):
@@ -80,16 +78,8 @@ def _unnumbered(command: Message) -> dict[str, Any]:
     return body | dict.fromkeys(("id", "issued", "time"))
 
 
-def parse_command(payload: bytes) -> Command:
-    """Read a dispatch message, as a battery would."""
-    return _parsed(payload, Command)
-
-
-def parse_cap(payload: bytes) -> Cap:
-    return _parsed(payload, Cap)
-
-
-def _parsed(payload: bytes, kind: type[Sent]) -> Sent:
+def parse_command(payload: bytes) -> Command | Cap:
+    """Read a dispatch message or a cap, as its asset would."""
     try:
         body = msgspec.json.decode(payload)
         slot = slot_at(parse_time(body["time"]))
@@ -97,7 +87,8 @@ def _parsed(payload: bytes, kind: type[Sent]) -> Sent:
             "expires_s": parse_time(body["expires"]),
             "delay_s": parse_time(body["issued"]) - slot * STEP_S,
         }
-        return msgspec.convert({**body, **times, "issued": slot}, kind)
+        fields = {**body, **times, "issued": slot}
+        return msgspec.convert(fields, Cap) if "cap_kw" in body else msgspec.convert(fields, Command)
     except (msgspec.DecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
         raise BadMessageError("malformed", f"not a dispatch message: {error}") from None
 

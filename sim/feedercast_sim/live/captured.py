@@ -6,7 +6,7 @@ import numpy as np
 
 from feedercast.messages import parse_command
 from feedercast.messages.times import parse_time
-from feedercast.outputs import LEVELS, Command, DayAhead, Intraday
+from feedercast.outputs import LEVELS, Cap, Command, DayAhead, Intraday
 from feedercast.slots import Floats, slot_at
 
 
@@ -14,7 +14,7 @@ class CapturedOutputs:
     """Each forecast and command once, however often it was delivered."""
 
     def __init__(self) -> None:
-        self.outputs: dict[str, DayAhead | Intraday | Command] = {}
+        self.outputs: dict[str, DayAhead | Intraday | Command | Cap] = {}
 
     def add(self, topic: str, payload: bytes) -> None:
         kind, _, node = topic.partition("/")

@@ -104,9 +104,7 @@ class Player:
             if topic == "status" and (status := json.loads(payload))["online"]:
                 self._status_slot = slot_at(parse_time(status["issued"])) if status["issued"] > "1971" else 0
             elif (kind := topic.partition("/")[0]).removeprefix("shadow_") in ("dispatch", "cap"):
-                command = (
-                    messages.parse_cap(payload) if kind.endswith("cap") else messages.parse_command(payload)
-                )
+                command = messages.parse_command(payload)
                 self._command_slots[command.asset] = max(
                     self._command_slots.get(command.asset, -1), command.issued
                 )

@@ -15,8 +15,7 @@ log = logging.getLogger(__name__)
 
 ALL_INPUTS = "feedercast/+/in/#"  # one filter, as a broker may allow a connection only a few dozen
 _RETAINED = ("day_ahead", "intraday", "status", "flexibility")
-_COMMANDS = dict.fromkeys(("dispatch", "shadow_dispatch"), messages.parse_command)
-_CAPS = dict.fromkeys(("cap", "shadow_cap"), messages.parse_cap)
+_COMMANDS = ("dispatch", "shadow_dispatch", "cap", "shadow_cap")
 
 
 class Routes:
@@ -51,8 +50,7 @@ class Routes:
             if "+" in topic or "#" in topic or "\0" in topic:
                 raise BadMessageError("invalid", f"MQTT has no such topic as {topic!r}")
             kind, is_timed = name.partition("/")[0], config is None or config.site.clock == "wall"
-            parse = _COMMANDS.get(kind) or _CAPS.get(kind)
-            expires_s = parse(payload).expires_s if parse and is_timed else None
+            expires_s = messages.parse_command(payload).expires_s if kind in _COMMANDS and is_timed else None
         except BadMessageError as error:
             log.warning("Passed over a record on the output topic: %.300s", error)
             return None
