@@ -16,6 +16,8 @@ METER_TOPIC, INVERTER_TOPIC, SETPOINT_TOPIC = "meter/", "inverter/state", "inver
 RATING_KW, POWER_KW, CAPACITY_KWH = 330, 40, 100
 SOC_MIN, SOC_MAX, ROUND_TRIP = 0.1, 0.9, 0.88
 UPSTREAM_SHARE, UPSTREAM_RATING_KW = 2.0, 650
+SMALL_BATTERY, SMALL_KW, SMALL_KWH = "small", 1, 2.5
+CHARGER, CHARGER_NODE, CHARGER_SHARE = "charger", "hub", 0.002
 
 # The fields of a site that are also keys of its `[battery]`.
 BATTERY_FIELDS = """control objective peak_goal metered shadow wear_per_kwh risk reserve_soc
@@ -47,6 +49,7 @@ class Site:
     shadow: bool = False
     has_feeders: bool = False  # the battery's node is the sum of two
     has_upstream: bool = False  # a rated node that carries its load and as much again
+    has_small_assets: bool = False  # see `small_assets.py`
     solar_kw: float = 0  # at noon on a clear day
     grace_s: int = 60
     rating_kw: float = RATING_KW
@@ -77,8 +80,12 @@ class Site:
     @property
     def shares(self):
         """Of the load, by metered node."""
-        own = {"north": 0.6, "south": 0.4} if self.has_feeders else {NODE: 1.0}
-        return own | ({UPSTREAM: UPSTREAM_SHARE} if self.has_upstream else {})
+        shares = {"north": 0.6, "south": 0.4} if self.has_feeders else {NODE: 1.0}
+        if self.has_upstream:
+            shares[UPSTREAM] = UPSTREAM_SHARE
+        if self.has_small_assets:
+            shares[CHARGER_NODE] = CHARGER_SHARE
+        return shares
 
     @property
     def response_s(self):
@@ -86,7 +93,7 @@ class Site:
         return self.dynamics.dead_s + 1 / self.dynamics.ramp_per_s
 
     def sees_battery(self, node):
-        return self.metered and node != "south"
+        return self.metered and node not in ("south", CHARGER_NODE)
 
     def as_first_learned(self):
         """With only what its first models depend on, so that sites can share them."""
@@ -94,6 +101,7 @@ class Site:
             is_fleet=self.is_fleet,
             has_feeders=self.has_feeders,
             has_upstream=self.has_upstream,
+            has_small_assets=self.has_small_assets,
             solar_kw=self.solar_kw,
         )
 
@@ -107,20 +115,39 @@ class Site:
             tables.append('sum_of = ["north", "south"]\n[[nodes]]\nid = "north"\n[[nodes]]\nid = "south"')
         if self.has_upstream:
             tables.append(f'[[nodes]]\nid = "{UPSTREAM}"\nrating_kw = {UPSTREAM_RATING_KW}')
+        if self.has_small_assets:
+            tables.append(f'[[nodes]]\nid = "{CHARGER_NODE}"')
         return "\n".join([*tables, *(self._battery_tables() if has_battery else [])])
 
     def _battery_tables(self):
-        yield f'[battery]\nnode = "{NODE}"\npower_kw = {POWER_KW}\ncapacity_kwh = {CAPACITY_KWH}'
+        yield "[[battery]]" if self.has_small_assets else "[battery]"
+        yield f'node = "{NODE}"\npower_kw = {POWER_KW}\ncapacity_kwh = {CAPACITY_KWH}'
         for key in BATTERY_FIELDS:
             if (value := getattr(self, key)) is not None:
                 yield f"{key} = {json.dumps(value)}"
         yield from self.battery_keys
+        yield from self._upstream_and_tariff()
+        if self.has_small_assets:
+            yield from self._small_asset_tables()
+        if self.fast_s:
+            yield from self._device_tables()
+
+    def _upstream_and_tariff(self):
         if self.has_upstream:
             yield f'upstream = ["{UPSTREAM}"]'
         if self.objective == "cost":
             yield f"[battery.tariff]\n{TARIFFS[self.tariff]}"
-        if not self.fast_s:
-            return
+
+    def _small_asset_tables(self):
+        yield f'[[battery]]\nid = "{SMALL_BATTERY}"\nnode = "{NODE}"'
+        yield f"power_kw = {SMALL_KW}\ncapacity_kwh = {SMALL_KWH}"
+        for key in ("control", "objective", "peak_goal"):
+            yield f'{key} = "{getattr(self, key)}"'
+        yield from self._upstream_and_tariff()
+        yield f'[[curtailable]]\nid = "{CHARGER}"\nnode = "{CHARGER_NODE}"\ndirection = "import"'
+        yield f'control = "setpoint"\nupstream = ["{NODE}"]'
+
+    def _device_tables(self):
         every = f"interval_seconds = {self.fast_s}"
         for node in self.shares:
             yield f'[[meters]]\nnode = "{node}"\ntopic = "{METER_TOPIC}{node}"\nunit = "kW"\n{every}'

@@ -24,6 +24,7 @@ from tests.simulation.case import (
 )
 from tests.simulation.plant import MAX_SKEW_S, Command
 from tests.simulation.promises import MARGIN_KW, Holds, Orders
+from tests.simulation.small_assets import TOPICS
 
 # pause
 ARRIVAL_S = 5  # from a pause's arrival at the gateway until it counts as confirmed
@@ -54,6 +55,7 @@ MAX_SWINGS, SWING_KW, SWING_WINDOW_S = 40, 15, 10 * MINUTE_S  # reversals of a m
 # These leave the signals sound, so the battery must work as soon as they are over.
 HARMLESS = {
     "pause",
+    "pause_asset",
     "old_resume",
     "kill",
     "edit",
@@ -92,11 +94,11 @@ class PauseOrder:
 
 
 class Invariants:
-    def __init__(self, site, timeline, broker, active, plant, gateway):
+    def __init__(self, site, timeline, broker, active, plant, gateway, small_assets=None):
         self.breaches = {}  # the first of each rule
         self.mode, self.conditions = None, set()  # as the broker last had them from the gateway
         self._site, self._timeline, self._broker, self._active = site, timeline, broker, active
-        self._plant, self._gateway = plant, gateway
+        self._plant, self._gateway, self._small_assets = plant, gateway, small_assets
         self._lasted_s = Counter()
         self._payloads, self._last_command, self._commands_s = {}, None, deque()
         self._swings_s, self._extreme_kw, self._direction = deque(), 0.0, 1
@@ -219,6 +221,10 @@ class Invariants:
                 self._forecasts.append(body)
             elif topic.endswith("dispatch"):
                 self._hear_command(topic, body, is_new)
+            elif packet.topic in TOPICS.values():
+                self._timeline.note(f"{topic} {body['issued'][11:19]} {body['mode']}: {body['reason'][:80]}")
+                if self._is_paused and body["mode"] != "safe":
+                    self.breach("pause", "a small asset's command left during a pause", body["id"])
 
     def _hear_status(self, body):
         mode = body["mode"] if body["online"] else "offline"
@@ -284,6 +290,8 @@ class Invariants:
         self._check_overload(command)
         self._check_recovery(command)
         self._check_status(command)
+        for name in TOPICS if self._small_assets else ():
+            self._check_small_asset(name)
         self._holds.note(self._gateway.is_linked, time_s)
         self._limit_orders.check(is_served=self._gateway.is_linked and not self.is_skewed)
 
@@ -314,6 +322,15 @@ class Invariants:
             elif command and not command.is_stop:
                 is_running = True
         self.limit("pause", "the stop did not go out", is_running, STOP_S)
+
+    def _check_small_asset(self, name):
+        is_working, is_linked = self._small_assets.is_working(name), self._gateway.is_linked
+        is_held = self._is_paused or self._holds.surely_hold(name)
+        self.limit(
+            "pause", f"the stop of {name} did not go out", is_held and is_working and is_linked, STOP_S
+        )
+        is_calm = self._timeline.now_s - self.disturbed_s > RECOVERY_S
+        self.limit("recovery", f"{name} has no working command", is_calm and not is_working, STATUS_S)
 
     def _check_overload(self, command):
         site, plant, active = self._site, self._plant, self._active

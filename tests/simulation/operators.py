@@ -30,6 +30,11 @@ class Operator:
             self._invariants.pause_ordered(reason, packet)
             self._broker.publish(packet)
 
+    def pause_asset(self, asset):
+        """It stands until the operator next looks."""
+        self._timeline.note(f"the operator pauses {asset}")
+        self._broker.publish(self._packet("mqtt", paused=True, asset=asset))
+
     def _pause_without_broker(self, reason):
         if self._site.is_fleet:
             if self._gateway.pause(reason):

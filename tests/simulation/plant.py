@@ -111,22 +111,33 @@ class Command(NamedTuple):
     def asked_kw(self, load_kw):
         return min(max(self.battery_kw, self.floor_kw - load_kw), self.limit_kw - load_kw)
 
-    def asked_of_a_loop_kw(self, loads_kw):
-        """One that sees every node follows `bounds`, by the manual's rule for a lone battery."""
+    def asked_of_a_loop_kw(self, load_kw):
+        """One that sees every node follows `bounds`, by the manual's rule."""
         if not self.bounds:
-            return self.asked_kw(loads_kw[NODE])
-        asked_kw = self.battery_kw
+            return self.asked_kw(load_kw)
+        asked_kw, loads_kw = self.battery_kw, {NODE: load_kw, UPSTREAM: UPSTREAM_SHARE * load_kw}
         for rank in ("objective", "order", "rating"):
-            low_kw, high_kw = -math.inf, math.inf
-            for bound in (each for each in self.bounds if each["rank"] == rank):
-                if bound["floor_kw"] is not None:
-                    low_kw = max(low_kw, bound["floor_kw"] - loads_kw[bound["node"]])
-                if bound["limit_kw"] is not None:
-                    high_kw = min(high_kw, bound["limit_kw"] - loads_kw[bound["node"]])
+            ranges_kw = [
+                _range_kw(each, loads_kw[each["node"]]) for each in self.bounds if each["rank"] == rank
+            ]
+            low_kw = max((low_kw for low_kw, _ in ranges_kw), default=-math.inf)
+            high_kw = min((high_kw for _, high_kw in ranges_kw), default=math.inf)
             if low_kw > high_kw:
                 low_kw = high_kw = min(max(0, high_kw), low_kw)
             asked_kw = min(max(asked_kw, low_kw), high_kw)
         return asked_kw
+
+
+def _range_kw(bound, load_kw):
+    def edge_kw(stated_kw, unbounded_kw):
+        if stated_kw is None:
+            return unbounded_kw
+        room_kw = stated_kw - load_kw
+        if not (bound["charge_share"] or bound["discharge_share"]):
+            return unbounded_kw if room_kw * unbounded_kw > 0 else 0.0
+        return room_kw * bound["charge_share" if room_kw > 0 else "discharge_share"]
+
+    return edge_kw(bound["floor_kw"], -math.inf), edge_kw(bound["limit_kw"], math.inf)
 
 
 class Controller:
@@ -175,7 +186,7 @@ class Plant:
         if self.site.fast_s:
             return self.setpoint_kw if self._timeline.now_s < self._setpoint_s + WATCHDOG_S else 0.0
         command = self.controller.command
-        return command.asked_kw(self.load_kw) if command and not self.site.shadow else 0.0
+        return self.commanded_kw(command) if command and not self.site.shadow else 0.0
 
     @property
     def soc(self):
@@ -186,8 +197,9 @@ class Plant:
         return self._as_it_stands().power_kw
 
     def commanded_kw(self, command):
-        if self.site.fast_s:
-            return command.asked_of_a_loop_kw({NODE: self.load_kw, UPSTREAM: UPSTREAM_SHARE * self.load_kw})
+        """The controller of a lone battery sees only its own node."""
+        if self.site.fast_s or self.site.has_small_assets:
+            return command.asked_of_a_loop_kw(self.load_kw)
         return command.asked_kw(self.load_kw)
 
     def possible_kw(self, wanted_kw):

@@ -8,6 +8,7 @@ from datetime import datetime
 from feedercast.slots import STEP_S
 from tests.simulation.case import (
     CAPACITY_KWH,
+    CHARGER,
     DAY_S,
     HOUR_S,
     IN,
@@ -17,9 +18,10 @@ from tests.simulation.case import (
     UPSTREAM_RATING_KW,
     UPSTREAM_SHARE,
 )
-from tests.simulation.plant import Command
+from tests.simulation.small_assets import TOPICS, command_in
 
 LATCHED = {"paused", "battery_reversed", "store_restored", "store_damaged"}
+ASSETS = {f"{OUT}dispatch": "battery"} | {topic: asset for asset, topic in TOPICS.items()}
 QUEUE_S = 10  # from a link's return until all that waited has come
 LISTED_S = 120  # a standing order may be missing from `out/flexibility` for this long
 VERDICT_S = 3 * HOUR_S  # from an order's end, or from the last fault, until its verdict
@@ -32,11 +34,15 @@ class Holds:
     def __init__(self, invariants, timeline, broker, active):
         self._breach, self._timeline, self._active = invariants.breach, timeline, active
         self._unlinked_s = -math.inf
-        self._shown, self._may_be_resumed, self._was_unstored = set(), False, False
+        self._shown = {}  # the asset of each, or None, by id
+        self._may_be_resumed = self._was_unstored = False
         broker.listeners.append(self._hear)
 
     def resume_ordered(self):
         self._may_be_resumed = True
+
+    def surely_hold(self, asset):
+        return not self._may_be_resumed and not {None, asset}.isdisjoint(self._shown.values())
 
     def note(self, is_linked, until_s):
         """A hold that could not be stored comes back from a restart as a pause."""
@@ -45,14 +51,16 @@ class Holds:
 
     def _hear(self, packet):
         if packet.topic == f"{OUT}status" and (body := json.loads(packet.payload))["online"]:
-            self._hear_holds({each["id"] for each in body["holds"] if each["kind"] in LATCHED})
-        elif packet.topic == f"{OUT}dispatch":
-            is_held = self._shown and not self._may_be_resumed
-            if is_held and not Command.of(json.loads(packet.payload)).is_stop:
+            self._hear_holds(
+                {each["id"]: each.get("asset") for each in body["holds"] if each["kind"] in LATCHED}
+            )
+        elif (asset := ASSETS.get(packet.topic)) and self.surely_hold(asset):
+            command = command_in(packet)
+            if not (command.mode == "safe" if asset == CHARGER else command.is_stop):
                 self._breach("holds", "a command left under a hold", " ".join(self._shown))
 
     def _hear_holds(self, standing):
-        ended = self._shown - standing
+        ended = self._shown.keys() - standing.keys()
         if ended and not self._may_be_resumed and not (self._was_unstored and standing):
             self._breach("holds", "a hold ended with no resume", " ".join(ended))
         if not standing:

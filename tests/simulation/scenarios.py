@@ -94,6 +94,14 @@ SCENARIOS = {
         )
         for name, error_s in [("an_hour_slow", -HOUR_S), ("in_1970", -MIDNIGHT_S)]
     },
+    "several_assets_through_a_lost_link_a_pause_of_one_and_a_kill": evening(
+        Site(has_small_assets=True),
+        Fault("link_down", at(16, 29), 120),
+        Fault("pause_asset", at(16, 33), value="charger"),
+        Fault("kill", at(16, 34), 20),
+        Fault("pause", at(16, 45), 120, Ways("mqtt")),
+        hours=1.1,
+    ),
     "load_step_during_a_long_grace": charging(
         Site(control="setpoint", objective="cost", grace_s=360),
         Fault("meter_late", at(15, 10), HOUR_S, 340),

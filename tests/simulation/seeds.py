@@ -5,12 +5,14 @@ from dataclasses import replace
 
 from feedercast_sim.simulation.plant import TYPICAL
 from tests.simulation.case import (
+    CHARGER,
     DAY_S,
     HOUR_S,
     NODE,
     POWER_KW,
     RATING_FORMS,
     RATING_KW,
+    SMALL_BATTERY,
     SOC_MAX,
     SOC_MIN,
     TARIFFS,
@@ -56,6 +58,12 @@ def random_case(seed):
     ]
     if rng.random() < 0.5:
         faults += [_random_order(rng, site, start_hour, hours) for _ in range(rng.randint(1, 5))]
+    if not (site.fast_s or site.shadow) and rng.random() < 0.25:
+        site = replace(site, has_small_assets=True)
+        faults += [
+            Fault("pause_asset", _random_moment_s(rng, hour * HOUR_S, length * HOUR_S), value=asset)
+            for (hour, length, _), asset in zip(storms, [SMALL_BATTERY, CHARGER], strict=False)
+        ]
     faults.sort(key=lambda fault: fault.at_s)
     scale, soc = round(rng.uniform(0.92, 1.08), 2), round(rng.uniform(SOC_MIN, SOC_MAX), 2)
     return Case(site, tuple(faults), start_hour, hours, seed, scale, soc)

@@ -14,6 +14,7 @@ from tests.simulation.invariants import Invariants
 from tests.simulation.operators import Operator, write_tidy
 from tests.simulation.plant import ORIGIN_S, Devices, Plant, history_kw
 from tests.simulation.senders import Senders
+from tests.simulation.small_assets import SmallAssets
 from tests.simulation.timeline import Timeline
 
 FIRST_START_S = 5  # past the hour
@@ -53,7 +54,10 @@ class World:
         else:
             (folder / STORE).parent.mkdir()
             (folder / STORE).write_bytes(learned)
-        self.invariants = Invariants(case.site, *shared, self.plant, self.gateway)
+        small = (
+            SmallAssets(case, self.timeline, self.broker, self.plant) if case.site.has_small_assets else None
+        )
+        self.invariants = Invariants(case.site, *shared, self.plant, self.gateway, small)
         self.devices = Devices(case, *shared, self.plant)
         self.senders = Senders(case, *shared, self.plant)
         self.operator = Operator(config_path, *shared, self.plant, self.gateway, self.invariants)
@@ -93,12 +97,17 @@ class World:
                 self.operator.import_recent(replacing=fault.value == "replace")
             case "old_resume":
                 self.operator.repeat_old_resume()
+            case "pause_asset":
+                self.operator.pause_asset(fault.value)
             case "resume":
                 self.operator.resume(fault.value)
             case _:
-                self._faults.append(fault)
-                self.timeline.after(fault.lasts_s, self._end, fault)
-                self._apply()
+                self._begin_lasting(fault)
+
+    def _begin_lasting(self, fault):
+        self._faults.append(fault)
+        self.timeline.after(fault.lasts_s, self._end, fault)
+        self._apply()
         if fault.kind == "pause":
             self.operator.pause(fault.value.pause)
         elif fault.kind == "broker_wiped":
