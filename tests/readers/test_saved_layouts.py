@@ -71,7 +71,7 @@ def test_a_layout_written_by_hand_says_what_no_heading_does(folder):
     [
         ('stamp = "middle"', "stamp"),
         ("units = 1", "units"),
-        ("[", "not a layout"),
+        ("[", "not valid TOML"),
         ('time_columns = ["x"]', "'x'"),
     ],
 )

@@ -55,7 +55,10 @@ class Axis:
         elif not times.has_clock.all() and (times.face_s[times.has_clock] % DAY_S == 0).any():
             times = times._replace(face_s=np.where(times.has_clock, times.face_s, np.nan))
         if self.layout.period_column:
-            times = times._replace(face_s=times.face_s + self.elapsed_s(batch) * (not self.counts_periods))
+            elapsed_s = self.elapsed_s(batch)
+            if self.counts_periods:  # the midnight stays, unless the row has no period
+                elapsed_s = np.where(np.isnan(elapsed_s), np.nan, 0)
+            times = times._replace(face_s=times.face_s + elapsed_s)
         if self.layout.zone_column and np.isnan(times.offset_s).all():
             times = times._replace(offset_s=self._offsets_s(batch, ~np.isnan(times.face_s)))
         return times

@@ -8,13 +8,15 @@ from feedercast_sim.readers.behaviour import Probe, take_turns
 from feedercast_sim.readers.cells import folded
 from feedercast_sim.readers.gathering import Cells, Gathered, Group
 from feedercast_sim.readers.labels import spelled
-from feedercast_sim.readers.layout import PHASES, Phase, letters
-from feedercast_sim.readers.meanings import Meaning, Optional, meaning_of, words_of
+from feedercast_sim.readers.layout import PHASES, Phase, label_of, letters
+from feedercast_sim.readers.meanings import Guess, Meaning, meaning_of, words_of
 from feedercast_sim.readers.units import REAL, known_unit, quantity_of
 
 FEW_COLUMNS = 40  # among more, values raise no doubts: one that hardly changes is just a quiet node
 _PHASE_NAMES = ("123", "abc", "ryb", "rst", "uvw")
 _PROBED_GROUPS = 20
+_ENDS_IN_B_OR_E = re.compile(r"(?i)[\W_][be][)\]]?$")  # beside `Feeder (B)`, `Feeder (A)` is not in amps
+_PHASE_0_OR_4 = re.compile(r"(?i)(?<![^\W_])(?:l|phase ?)[04](?![^\W_])")  # beside `L4`, `L1` is no phase
 
 
 class Candidate:
@@ -23,7 +25,7 @@ class Candidate:
     def __init__(self, rows: Gathered, place: int, groups: list[Group], text: str) -> None:
         self.rows, self.place, self.groups, self.text = rows, place, groups, text
         self.column, self.channel = rows.columns[place], groups[0].channel
-        self.label = " ".join(filter(None, [*self.channel, self.column]))
+        self.label = label_of(self.column, self.channel)
         self.meaning = meaning_of(text)
         self.phase: Phase | None = None
         self.is_named = False  # as load, by the user or by the tidy format
@@ -74,11 +76,11 @@ def candidates_of(rows: Gathered) -> list[Candidate]:
         cells = list(filter(None, map(spelled, rows.layout.channel_columns, groups[0].channel)))
         for place, heading in enumerate(rows.columns):
             own = [f"({unit})"] if (unit := rows.cell_units.get(heading)) else []
-            own += cells if heading in described or not described else []
-            if not (
-                each := Candidate(rows, place, groups, _text(heading, own, len(by_channel) == 1))
-            ).is_called(rows.layout.ignore):
-                candidates += [each] if heading not in rows.layout.ignore else []
+            if heading in described or not described:
+                own += cells
+            candidate = Candidate(rows, place, groups, _text(heading, own, len(by_channel) == 1))
+            if heading not in rows.layout.ignore and not candidate.is_called(rows.layout.ignore):
+                candidates.append(candidate)
     _interpret(candidates)
     return candidates
 
@@ -93,29 +95,42 @@ def _text(heading: str, cells: list[str], is_only_channel: bool) -> str:
         said = [each for each in said if each.owner or each.flow == "export" or each.quantity not in REAL]
     names = [each.name for each in said if each.name]
     is_generic = meaning.quantity in REAL and not (meaning.owner or meaning.phase or meaning.is_extreme)
-    names += [] if names and is_generic and meaning.flow in (None, "use") else [meaning.name]
+    if not (names and is_generic and meaning.flow in (None, "use")):
+        names.append(meaning.name)
     units = [f"({unit})" for each in (*cells, heading) if (unit := meaning_of(each).unit)]
     return " ".join(filter(None, names + units[:1]))
 
 
 def _interpret(candidates: list[Candidate]) -> None:
-    """Settle the readings that depend on the other columns: `L1` is a phase only beside `L2` and `L3`."""
-    symbols = {word for each in candidates for word in words_of(each.meaning.name) if not word[1:]}
-    holds: dict[Optional, bool] = {
-        # Beside `Feeder (B)`, `Feeder (A)` is not in amps.
-        "letter": not any(re.search(r"(?i)[\W_][be][)\]]?$", each.text) for each in candidates),
-        "symbol": not _are_lettered(candidates)
-        and ("q" not in symbols or any(c.meaning.quantity in REAL for c in candidates)),
-        "phase": not any(
-            re.search(r"(?i)(?<![^\W_])(?:l|phase ?)[04](?![^\W_])", c.text) for c in candidates
-        ),
-        "pair": has_pair(candidates),
-        "tariff": _has_tariffs(candidates),
-    }
-    off = frozenset(reading for reading in holds if not holds[reading])
-    phased: dict[object, list[Candidate]] = {}
+    """Settle what a heading means where that depends on the other columns."""
+    off = _contradicted(candidates)
     for each in candidates:
         each.meaning = meaning_of(each.text, off)
+    _settle_phases(candidates, off)
+    neutrals = {letters(each.meaning.owner) + "n" for each in candidates if each.phase}
+    for each in candidates:
+        if each.meaning.quantity == "current" and letters(each.meaning.owner) in neutrals:
+            each.meaning = each.meaning._replace(quantity="other")
+
+
+def _contradicted(candidates: list[Candidate]) -> frozenset[Guess]:
+    """The guesses about headings that this table speaks against."""
+    words = {word for each in candidates for word in words_of(each.meaning.name)}
+    has_real_power = any(each.meaning.quantity in REAL for each in candidates)
+    is_contradicted: dict[Guess, bool] = {
+        "letter": any(_ENDS_IN_B_OR_E.search(each.text) for each in candidates),
+        "symbol": _are_lettered(candidates) or ("q" in words and not has_real_power),
+        "phase": any(_PHASE_0_OR_4.search(each.text) for each in candidates),
+        "pair": not has_pair(candidates),
+        "tariff": not _has_tariffs(candidates),
+    }
+    return frozenset(guess for guess in is_contradicted if is_contradicted[guess])
+
+
+def _settle_phases(candidates: list[Candidate], off: frozenset[Guess]) -> None:
+    """`L1` is a phase only beside `L2` and `L3`."""
+    phased: dict[object, list[Candidate]] = {}
+    for each in candidates:
         if each.meaning.phase:
             phased.setdefault((each.meaning.owner.casefold(), each.meaning.quantity), []).append(each)
     for members in phased.values():
@@ -126,10 +141,6 @@ def _interpret(candidates: list[Candidate]) -> None:
                 each.phase = PHASES[names.index(each.meaning.phase or "")]
             elif each.meaning.quantity != "voltage":
                 each.meaning = meaning_of(each.text, off | {"phase"})
-    neutrals = {letters(each.meaning.owner) + "n" for each in candidates if each.phase}
-    for each in candidates:
-        if each.meaning.quantity == "current" and letters(each.meaning.owner) in neutrals:
-            each.meaning = each.meaning._replace(quantity="other")
 
 
 def _are_lettered(candidates: list[Candidate]) -> bool:
@@ -154,10 +165,10 @@ def _has_tariffs(candidates: list[Candidate]) -> bool:
         return True
     sets: dict[object, list[Candidate]] = {}
     for each in tariffs:
-        sets.setdefault((each.meaning.owner.casefold(), each.meaning.flow, each.meaning.phase), []).append(
-            each
-        )
-    if not (several := [members for members in sets.values() if members[1:]]):
+        key = each.meaning.owner.casefold(), each.meaning.flow, each.meaning.phase
+        sets.setdefault(key, []).append(each)
+    several = [members for members in sets.values() if len(members) > 1]
+    if not several:
         return any(each.meaning.flow and not each.meaning.tariff[-1].isdigit() for each in tariffs)
     is_metered = tariffs[0].meaning.flow or all(each.probe.values.any() for each in tariffs)
     return bool(is_metered) and all(take_turns([each.probe for each in members]) for members in several)

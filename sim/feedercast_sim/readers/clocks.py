@@ -9,13 +9,14 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from feedercast.slots import DAY_S, HOUR_S, Floats, Ints, iso_time
+from feedercast.slots import DAY_S, HOUR_S, Floats, Ints
 from feedercast_sim.readers.cells import Bools
 from feedercast_sim.readers.meanings import words_of
 from feedercast_sim.readers.questions import QuestionError
-from feedercast_sim.readers.times import ZONE_HOURS
+from feedercast_sim.readers.times import ZONE_HOURS, in_words
 
 _QUARTER_S = 900  # clocks change only on the quarter-hour
+_BLOCK_QUARTERS = 32_768  # offsets are cached for whole blocks of about a year, so that nodes share them
 _SKIPPED = np.iinfo(np.int64).min
 
 
@@ -29,10 +30,14 @@ class Clock:
         times_s, is_skipped, is_twice = self.first_turns(faces_s)
         is_known = ~is_skipped
         if is_twice.any():
-            rising = np.mean(np.diff(faces_s) >= 0) if len(faces_s) > 1 else 1
+            rising_share = np.mean(np.diff(faces_s) >= 0) if len(faces_s) > 1 else 1
+            is_shuffled = 0.2 < rising_share < 0.8
             for face_s in np.unique(faces_s[is_twice]):
-                rows = np.flatnonzero(is_twice)[faces_s[is_twice] == face_s][:: 1 if rising > 0.5 else -1]
-                is_known[rows] = len(rows) % 2 == 0 and not 0.2 < rising < 0.8
+                rows = np.flatnonzero(is_twice)[faces_s[is_twice] == face_s]
+                if rising_share <= 0.5:  # the newest row comes first
+                    rows = rows[::-1]
+                is_known[rows] = len(rows) % 2 == 0 and not is_shuffled
+                # Where rows are repeated, they may come in pairs, or the whole file may come again.
                 is_doubled = len(rows) > 2 and abs(rows[1] - rows[0]) == 1
                 second = rows[len(rows) // 2 :] if is_doubled else rows[1::2]
                 times_s[second] = face_s - self._offsets_s(faces_s[rows[:1]])[1]
@@ -46,7 +51,8 @@ class Clock:
 
     def _offsets_s(self, faces_s: Ints) -> tuple[Ints, Ints]:
         quarters = (faces_s - self.shift_s) // _QUARTER_S
-        start, stop = (int(each) >> 15 << 15 for each in (quarters.min(), quarters.max() + (1 << 15)))
+        start = int(quarters.min()) // _BLOCK_QUARTERS * _BLOCK_QUARTERS
+        stop = (int(quarters.max()) // _BLOCK_QUARTERS + 1) * _BLOCK_QUARTERS
         first_s, second_s = _offsets_s(self.zone, start, stop)
         return first_s[quarters - start], second_s[quarters - start]
 
@@ -81,7 +87,7 @@ def fitted_clock(
     first = pd.Timestamp(faces_s[0] - faces_s[0] % DAY_S + DAY_S // 2, unit="s", tz=ZoneInfo(zone))
     if len(skipped_s) and first.utcoffset() == first.dst() and not pd.Index(faces_s).has_duplicates:
         return Clock("UTC")  # which is the zone's winter time, kept all year
-    face = iso_time([*skipped_s, *single_s][0])[:16].replace("T", " ")
+    face = in_words([*skipped_s, *single_s][0])
     problem = "a reading, though clocks skip it" if len(skipped_s) else "one reading, though it comes twice"
     doubt = f"{source}: {face} has {problem} in {zone}, so its times may be in another zone"
     raise QuestionError(doubt, "--file-timezone UTC", f"--file-timezone {zone}", "--file-timezone <zone>")

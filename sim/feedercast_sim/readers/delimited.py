@@ -62,9 +62,9 @@ class Delimited:
 
         if '"' in chunk:  # Arrow takes a quote after a space for text
             chunk = chunk.replace(f'{self.delimiter} "', f'{self.delimiter}"')
-        data = chunk.encode()
+        data = (chunk if chunk.endswith("\n") else chunk + "\n").encode()
         table = pyarrow.csv.read_csv(
-            pa.py_buffer(data + b"\n" * (not data.endswith(b"\n"))),
+            pa.py_buffer(data),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 2),
             pyarrow.csv.ParseOptions(
                 delimiter=self.delimiter,

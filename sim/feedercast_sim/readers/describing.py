@@ -16,14 +16,11 @@ def describe_layout(layout: Layout, headings: list[str], timed: set[int], notes:
     for series in layout.series:
         if series.is_load:
             by_node.setdefault(series.node, []).append(series)
-            kind = (
-                ", as a running count" if series.cumulative else " per interval" * series.unit.endswith("h")
-            )
-            notes.add("Unit", series.unit + kind)
+            notes.add("Unit", unit_in_words(series))
         else:
             notes.add("Kept beside the load", repr(series.label))
     for parts in by_node.values():
-        if parts[1:] or parts[0].sign < 0:
+        if len(parts) > 1 or parts[0].sign < 0:
             terms = " ".join(f"{'+' if each.sign > 0 else '−'} {each.label!r}" for each in parts)
             notes.add("Phases" if parts[0].phase else "Netted", terms.removeprefix("+ "))
     if layout.stamp and not (layout.period_column or all(each.cumulative for each in layout.series)):
@@ -33,3 +30,9 @@ def describe_layout(layout: Layout, headings: list[str], timed: set[int], notes:
     for label in (*unused, *layout.ignore):
         if not label.startswith("Unnamed: "):
             notes.add("Not nodes", repr(label[:60]))
+
+
+def unit_in_words(series: Series) -> str:
+    if series.cumulative:
+        return f"{series.unit}, as a running count"
+    return f"{series.unit} per interval" if series.is_energy else series.unit

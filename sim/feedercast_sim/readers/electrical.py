@@ -31,7 +31,9 @@ class Supply:
         if volts is None or not (volts > 0).any():
             return None
         usual_v = float(np.median(volts[volts > 0]))
-        for line_v in [_ROOT_3 * stated_v] if (stated_v := self._stated_neutral_v()) else [400, 480, 208]:
+        stated_v = self._stated_neutral_v()
+        likely_v = [_ROOT_3 * stated_v] if stated_v else [400, 480, 208]
+        for line_v in likely_v:
             for factor in (_ROOT_3, 1):
                 if isclose(factor * usual_v, line_v, rel_tol=0.12):
                     return factor * volts
@@ -53,7 +55,9 @@ class Supply:
             self._stated_neutral_v() if line_v is None else float(np.median(line_v[line_v > 0])) / _ROOT_3
         )
         if not usual_v and not self._is_rated_in("amps"):
-            ways = ["--line-voltage <volts>", *["--voltage <volts> --phases 1"] * (columns == 1)]
+            ways = ["--line-voltage <volts>"]
+            if columns == 1:
+                ways.append("--voltage <volts> --phases 1")
             more = "" if self.layout.power_factor else " --power-factor <factor>"
             raise QuestionError(f"{self.where} is in amps, with no volts", *(way + more for way in ways))
         phases, power_factor = 3 if columns == 3 else self._phases(), self._power_factor("amps")

@@ -1,6 +1,6 @@
 """Tables, merged into one set of nodes whose half-hours wait in a temporary file."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial, reduce
 
 import numpy as np
@@ -8,14 +8,22 @@ import pandas as pd
 from msgspec.structs import replace as replace_keys
 
 from feedercast.errors import UserError
-from feedercast.slots import DAY_STEPS, STEP_S, Floats, iso_slot
+from feedercast.slots import STEP_S, Floats
 from feedercast_sim.readers import checks
 from feedercast_sim.readers.describing import describe_layout
 from feedercast_sim.readers.gathering import Gathered
 from feedercast_sim.readers.inference import complete_layout
-from feedercast_sim.readers.layout import Layout, published_layout
-from feedercast_sim.readers.node_loads import NodeLoad, added, fine_steps, merged
-from feedercast_sim.readers.nodes import MAX_YEARS, Nodes
+from feedercast_sim.readers.layout import Layout, Stamp, published_layout
+from feedercast_sim.readers.node_loads import (
+    NodeLoad,
+    added,
+    covering,
+    fine_steps,
+    merged,
+    require_likely_span,
+    span_in_words,
+)
+from feedercast_sim.readers.nodes import Nodes
 from feedercast_sim.readers.notes import Notes
 from feedercast_sim.readers.questions import QuestionError, listing
 from feedercast_sim.readers.readings import Measured, Readings
@@ -40,12 +48,7 @@ class ReadingsFile:
         self._oddities: dict[str, list[str]] = {}
         readers = list(self._readers(tables, given, site))
         self.layouts = [each.layout for each in readers]
-        stamps = {(layout.time_columns, layout.stamp) for layout in self.layouts if not layout.title}
-        if len(stamps) > len(dict(stamps)):
-            doubt = (
-                f"{self._name}: times seem to start their intervals in one file, and to end them in another"
-            )
-            raise QuestionError(doubt, "--stamp start", "--stamp end")
+        self._require_one_stamp()
         self.timezone = next((layout.timezone for layout in self.layouts if layout.timezone), None)
         origins = _origins(readers, given)
         feeders = _feeders(origins, self._name) if given.sum_feeders else {}
@@ -53,46 +56,55 @@ class ReadingsFile:
         wanted = site.only.intersection(self.all_nodes) or set(self.all_nodes)
         needed = wanted.union(*(feeders.get(node, ()) for node in wanted))
         self._convert({node: each for node, each in origins.items() if node in needed}, given, site)
-        for substation in filter(wanted.__contains__, feeders):
-            self._keep(
-                substation,
-                reduce(added, (self._load(node) for node in feeders[substation] if node in self._stored)),
-            )
+        for substation, members in feeders.items():
+            if substation in wanted:
+                loads = (self._load(node) for node in members if node in self._stored)
+                self._keep(substation, reduce(added, loads))
         if not any(self._known.values()):
             raise UserError(f"{self._name}: it has no readings")
         self.nodes = list(self._stored)
         spans = [load.slots for load in self._stored.values()]
         if len(self.nodes) < len(self.all_nodes):
             spans += [slots for reader in readers for slots in reader.edge_slots()]
-        self._slots = range(min(each.start for each in spans), max(each.stop for each in spans))
+        self._slots = covering(spans)
         self._steps = fine_steps(self._stored.values())
-        if len(self._slots) > MAX_YEARS * 365 * DAY_STEPS:
-            raise UserError(f"{self._name}: {self._span()} is too much; is a time decades from the others?")
+        require_likely_span(self._slots, f"{self._name}:")
         self.understood = tuple(self._described())
 
     def read(self, nodes: Sequence[str]) -> Readings:
         """Every call gives the same half-hours, which are those of the whole file."""
         slots = self._slots
         if len(nodes) * len(slots) > MAX_CELLS:
-            raise UserError(
-                f"{self._name}: {len(nodes):,} nodes from {self._span()} are too much to hold at once"
-            )
+            held = f"{len(nodes):,} nodes from {span_in_words(slots)}"
+            raise UserError(f"{self._name}: {held} are too much to hold at once")
         steps = self._steps
         is_fine = steps > 1 and len(nodes) * len(slots) * steps <= MAX_FINE_CELLS
-        load_kw, fine_kw = (
-            np.empty((len(nodes), len(slots))),
-            np.empty((len(nodes) * is_fine, len(slots) * steps)),
-        )
+        load_kw = np.empty((len(nodes), len(slots)))
+        fine_kw = np.empty((len(nodes), len(slots) * steps)) if is_fine else None
         measured = {}
         for row, node in enumerate(nodes):
             load = self._load(node).within(slots)
             load_kw[row] = load.load_kw
-            if is_fine:
+            if fine_kw is not None:
                 fine_kw[row] = load.in_steps(steps).ravel()
             if any(getattr(load.measured, name) is not None for name in Measured.ARRAYS):
                 measured[node] = load.measured
-        frames = _frame(load_kw, nodes, slots), _frame(fine_kw, nodes, slots) if is_fine else None
-        return Readings(frames[0], self.timezone, self.understood, frames[1], measured, tuple(self.all_nodes))
+        return Readings(
+            _frame(load_kw, nodes, slots),
+            self.timezone,
+            self.understood,
+            None if fine_kw is None else _frame(fine_kw, nodes, slots),
+            measured,
+            tuple(self.all_nodes),
+        )
+
+    def _require_one_stamp(self) -> None:
+        """Among tables whose times have the same headings. A publisher's format states its own."""
+        stamps: dict[tuple[str, ...], Stamp | None] = {}
+        for layout in self.layouts:
+            if not layout.title and stamps.setdefault(layout.time_columns, layout.stamp) != layout.stamp:
+                doubt = "times seem to start their intervals in one file, and to end them in another"
+                raise QuestionError(f"{self._name}: {doubt}", "--stamp start", "--stamp end")
 
     def _readers(self, tables: list[Table], given: Layout, site: Site) -> Iterator[Nodes]:
         passed_over = []
@@ -112,10 +124,10 @@ class ReadingsFile:
             yield Nodes(rows, layout, self._notes)
 
     def _convert(self, origins: Origins, given: Layout, site: Site) -> None:
-        for node in given.scales.keys() - {"", *self.all_nodes}:
-            raise UserError(f"--scale: no node is named {node!r}; there are {listing(self.all_nodes)}")
+        _require_named("--scale", given.scales.keys() - {""}, self.all_nodes)
         is_electrical = any(s.unit.endswith(("A", "V")) for layout in self.layouts for s in layout.series)
-        settings, turned = site.settings(self.all_nodes) if is_electrical else {}, list[str]()
+        settings = site.settings(self.all_nodes) if is_electrical else {}
+        turned = []
         for node, tables in origins.items():
             scale = given.scales.get(node, given.scales.get(""))
             loads = [reader.convert(name, scale or 1, settings.get(node)) for reader, name in tables]
@@ -126,8 +138,10 @@ class ReadingsFile:
             reader, name = tables[0]
             is_signed = scale or any(each.series.sign < 0 for each in reader.sources[name])
             if not is_signed and checks.is_demand_turned(load, self.timezone):
-                # A known format states its sign, so there it is only pointed out.
-                (self._oddities.setdefault(checks.TURNED, []) if reader.layout.title else turned).append(node)
+                if reader.layout.title:  # a known format states its sign, so there it is only pointed out
+                    self._oddities.setdefault(checks.TURNED, []).append(node)
+                else:
+                    turned.append(node)
         if turned:
             raise checks.which_sign(turned, len(self.all_nodes), self._name)
 
@@ -140,10 +154,6 @@ class ReadingsFile:
     def _load(self, node: str) -> NodeLoad:
         return self._stored[node].mapped(self._spool.get)
 
-    def _span(self) -> str:
-        first, last = (iso_slot(self._slots[end])[:16].replace("T", " ") for end in (0, -1))
-        return f"{first} to {last} UTC"
-
     def _described(self) -> Iterator[str]:
         count = len(self._slots)
         gaps = {node: count - known for node, known in self._known.items()}
@@ -152,7 +162,7 @@ class ReadingsFile:
         of_all = f" of {len(self.all_nodes)}" if len(self.nodes) < len(self.all_nodes) else ""
         yield f"Nodes: {len(self.nodes)}{of_all}: {listing(self.nodes)}"
         yield from self._notes.layout_lines()
-        yield f"Span: {self._span()}, {count:,} half-hours"
+        yield f"Span: {span_in_words(self._slots)}, {count:,} half-hours"
         yield f"Gaps: {total:,} half-hours, {total / count / len(gaps):.1%}{most}"
         yield from self._notes.loss_lines()
         yield from (f"Check: {fact} {listing(nodes)}" for fact, nodes in self._oddities.items())
@@ -166,13 +176,17 @@ def _origins(readers: list[Nodes], given: Layout) -> Origins:
         spellings = {node.casefold(): node for node in origins}
         for name in reader.sources:
             node = given.renames.get(name, name)
-            origins.setdefault(node if node in origins else spellings.get(node.casefold(), node), []).append(
-                (reader, name)
-            )
+            if node not in origins:
+                node = spellings.get(node.casefold(), node)
+            origins.setdefault(node, []).append((reader, name))
     names = list(dict.fromkeys(name for reader in readers for name in reader.sources))
-    for old in given.renames.keys() - set(names):
-        raise UserError(f"--rename: no node is named {old!r}; there are {listing(names)}")
+    _require_named("--rename", given.renames, names)
     return origins
+
+
+def _require_named(flag: str, given: Iterable[str], nodes: Sequence[str]) -> None:
+    if unknown := set(given) - set(nodes):
+        raise UserError(f"{flag}: no node is named {min(unknown)!r}; there are {listing(nodes)}")
 
 
 def _feeders(origins: Origins, source: str) -> dict[str, list[str]]:
@@ -183,9 +197,8 @@ def _feeders(origins: Origins, source: str) -> dict[str, list[str]]:
             raise UserError(f"--sum-feeders: {substation!r} is a node already")
         if substation is not None:
             feeders.setdefault(substation, []).append(node)
-    if not feeders and not any(
-        each.phase for [(reader, _), *_] in origins.values() for each in reader.layout.series
-    ):
+    layouts = (reader.layout for [(reader, _), *_] in origins.values())
+    if not feeders and not any(each.phase for layout in layouts for each in layout.series):
         raise UserError(
             f"{source}: --sum-feeders: no columns name substations and feeders; give --node-column twice"
         )

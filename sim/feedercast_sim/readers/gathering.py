@@ -3,6 +3,7 @@
 from array import array
 from dataclasses import replace
 from itertools import chain
+from operator import itemgetter
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -27,6 +28,8 @@ from feedercast_sim.readers.time_columns import find_axis, stamp_named
 from feedercast_sim.readers.titles import stated_by
 from feedercast_sim.readers.untimed import TOTAL, remarks_among
 
+_MOST_FAULTS = 1000  # that are noted in one column of a batch
+
 Cells = tuple[str, ...]
 
 
@@ -35,7 +38,9 @@ class Group(NamedTuple):
 
     names: Cells
     channel: Cells
-    runs: "array[int]"  # in fours: the count, where the times and the values start, the bytes to each column
+    # Four numbers for each run: its rows, the offsets of its times and of its first column's values, and the
+    # bytes from one column to the next. They are packed, because a network has millions of runs.
+    runs: "array[int]"
 
     @property
     def rows(self) -> int:
@@ -67,9 +72,8 @@ class Gathered:
         )
         self.columns = [""] if self.layout.row_per_day else [table.headings[p] for p in self.roles.values]
         self.is_filled = np.zeros(len(self.columns), bool)
-        self.faults: dict[
-            tuple[int, Cells], str
-        ] = {}  # the first cell that is no number, by column and channel
+        # The first cell that is no number, by column and channel.
+        self.faults: dict[tuple[int, Cells], str] = {}
         self._remarks: list[list[str]] = []
         self.offsets_s: set[float] = set()  # from UTC, as the stamps state them
         self.is_utc: bool | None = None
@@ -88,8 +92,9 @@ class Gathered:
         self.groups = [group for group in self._groups.values() if group.runs]
 
     def times_s(self, group: Group) -> Ints:
-        if (runs := (group.runs[1::4].tolist(), group.runs[::4].tolist())) != self._last_times[0]:
-            self._last_times = runs, self._spool.joined(*runs, np.int64)
+        counts, offsets = group.runs[::4].tolist(), group.runs[1::4].tolist()
+        if (offsets, counts) != self._last_times[0]:  # one node after another usually asks for the same
+            self._last_times = (offsets, counts), self._spool.joined(offsets, counts, np.int64)
         return self._last_times[1]
 
     def values(self, group: Group, column: int) -> Floats:
@@ -98,7 +103,8 @@ class Gathered:
 
     def edge_groups(self) -> list[Group]:
         """The one that starts first, and the one that ends last."""
-        return [end(self._edges, key=lambda edge: edge[0])[1] for end in (min, max)]
+        (_, first), (_, last) = min(self._edges, key=itemgetter(0)), max(self._edges, key=itemgetter(0))
+        return [first, last]
 
     def stated_stamp(self) -> Stamp | None:
         if self._is_range or self.layout.period_column or self.layout.row_per_day:
@@ -150,26 +156,25 @@ class Gathered:
         if self.is_utc is None and has_time.any():
             self.is_utc = bool(has_zone[has_time].mean() > 0.5)
         if (is_odd := has_time & (has_zone != bool(self.is_utc))).any():
-            place, problem = (
-                self.axis.places(*self.layout.time_columns)[0],
-                "no time zone" if self.is_utc else "a time zone",
-            )
-            problem = f"states {problem}, unlike most of its column"
+            place = self.axis.places(*self.layout.time_columns)[0]
+            problem = f"states {'no' if self.is_utc else 'a'} time zone, unlike most of its column"
             batch.refuse(int(is_odd.argmax()), place, self.table.headings[place], problem)
         if not self.is_utc:
             return times.face_s, has_time
-        self.offsets_s |= {np.nanmin(times.offset_s), np.nanmax(times.offset_s)} if has_zone.any() else set()
+        if has_zone.any():
+            self.offsets_s |= {np.nanmin(times.offset_s), np.nanmax(times.offset_s)}
         return times.face_s - times.offset_s, has_time
 
     def _grouped(self, batch: Batch) -> tuple[list[Group], Ints]:
         """The batch's groups, and each row's place among them."""
         labels = [batch.columns[place] for place in self.roles.nodes + self.roles.channels]
         codes = combined_codes([column.codes for column in labels], len(batch))
+        # Codes are numbered as they first come, so each one's first row is where their running maximum rises.
         firsts = np.searchsorted(np.maximum.accumulate(codes), np.arange(codes.max() + 1))
         cells = [column.distinct.take(column.codes[firsts]).to_pylist() for column in labels]
         rows: list[Cells] = list(zip(*cells, strict=True)) or [()]
         groups = [self._by_cells.get(row) or self._group(row) for row in rows]
-        if len(set(map(id, groups))) < len(groups):
+        if len(set(map(id, groups))) < len(groups):  # several spellings of one label
             same = {id(group): at for at, group in enumerate(groups)}
             codes = np.array([same[id(group)] for group in groups])[codes]
         return groups, codes
@@ -187,18 +192,22 @@ class Gathered:
             mark = decimal_mark(columns, self.table.delimiter, self.table.name)
             self.layout = replace_keys(self.layout, decimal=mark)
         values, is_bad = parse_numbers(columns, len(batch), self.layout.decimal, self.layout.missing)
-        for at in np.flatnonzero((is_bad := is_bad & is_reading).any(axis=1)).tolist():
-            rows = np.flatnonzero(is_bad[at])
-            for row in rows[np.sort(np.unique(codes[rows], return_index=True)[1])][:1000].tolist():
-                key = (0 if self.layout.row_per_day else at), groups[codes[row]].channel
-                problem = "is no number; if it marks a gap, give it with --missing"
-                self.faults.setdefault(
-                    key, batch.fault(row, places[at], self.table.headings[places[at]], problem)
-                )
+        is_bad &= is_reading
+        for at in np.flatnonzero(is_bad.any(axis=1)).tolist():
+            self._note_faults(batch, at, np.flatnonzero(is_bad[at]), groups, codes)
         for place, flagged in self._flagged.items():
             readings = np.where(is_reading, values[flagged], np.nan)
             values[flagged] = apply_flags(batch.columns[place], readings, self.layout.missing, self._notes)
         return values
+
+    def _note_faults(self, batch: Batch, at: int, bad_rows: Ints, groups: list[Group], codes: Ints) -> None:
+        """They matter only if that series turns out to be load."""
+        place, column = self._places[at], 0 if self.layout.row_per_day else at
+        problem = "is no number; if it marks a gap, give it with --missing"
+        _, first_of_each_group = np.unique(codes[bad_rows], return_index=True)
+        for row in bad_rows[np.sort(first_of_each_group)][:_MOST_FAULTS].tolist():
+            fault = batch.fault(row, place, self.table.headings[place], problem)
+            self.faults.setdefault((column, groups[codes[row]].channel), fault)
 
     def _counted_s(self, days_s: Floats, elapsed_s: Floats, values: Floats) -> tuple[Floats, Bools]:
         """Period 1 starts at local midnight, and a day has as many periods as fit."""

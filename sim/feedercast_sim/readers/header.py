@@ -124,11 +124,9 @@ def _with_block_names(headings: Row, titles: list[Row], place: int) -> tuple[Row
         return headings, titles
     start = next(at for at, heading in enumerate(headings) if at > place and counts[heading] > 1)
     size = sum(count for count in counts.values() if count > 1) // blocks
+    starts = range(start, start + size * blocks, size)
     for row in titles:
-        names = [
-            " ".join(dict.fromkeys(filter(None, row[at : at + size])))
-            for at in range(start, start + size * blocks, size)
-        ]
+        names = [" ".join(dict.fromkeys(filter(None, row[at : at + size]))) for at in starts]
         if all(names) and len(set(names)) == blocks:
             named = [
                 f"{names[at // size]} {heading}"

@@ -32,11 +32,11 @@ def complete_layout(rows: Gathered, site: Site, notes: Notes) -> Layout:
         raise NoTableError(next(iter(rows.faults.values()), f"{rows.table.name}: it has no readings"))
     is_tidy = _is_tidy(rows, candidates, site)
     series = _listed_series(candidates, layout)
-    listed = {(each.column, each.channel) for each in series}
+    listed = {each.key for each in series}
     if any(each.key not in listed for each in candidates):
         inferred = _inferred_series(candidates, site, is_tidy, notes)
-        series += [each for each in inferred if (each.column, each.channel) not in listed]
-    used = {(each.column, each.channel) for each in series}
+        series += [each for each in inferred if each.key not in listed]
+    used = {each.key for each in series}
     # A column that is blank in this file is judged afresh in the next.
     unused = [each for each in candidates if each.key not in used and rows.is_filled[each.place]]
     ignore = (*layout.ignore, *(each.label for each in unused))
@@ -50,9 +50,9 @@ def complete_layout(rows: Gathered, site: Site, notes: Notes) -> Layout:
     if is_tidy:
         if layout.interval_s is None:
             layout = replace(layout, interval_s=tidy.interval_s(rows.times_s(rows.groups[0]) // STEP_S))
-        title = "tidy CSV" * all(each.unit == "kW" for each in series if each.is_load)
+        title = "tidy CSV" if all(each.unit == "kW" for each in series if each.is_load) else ""
         return replace(layout, title=layout.title or title, stamp=layout.stamp or "start")
-    averaged = {(each.column, each.channel) for each in series if each.is_load and not each.cumulative}
+    averaged = {each.key for each in series if each.is_load and not each.cumulative}
     first = next((each for each in candidates if each.key in averaged), None)
     stamp = layout.stamp or rows.stated_stamp() or (_likely_stamp(first, notes) if first else "start")
     return replace(layout, stamp=stamp, file_timezone=layout.file_timezone or rows.stated_zone())
@@ -81,11 +81,9 @@ def _inferred_series(candidates: list[Candidate], site: Site, is_tidy: bool, not
     rows = candidates[0].rows
     if not (loads := chosen_loads(candidates, site, is_tidy)):
         doubt = f"{rows.table.name}: by its heading, none of {listing([c.label for c in candidates])} is load"
-        raise (
-            NoTableError(doubt)
-            if rows.table.is_one_of_many
-            else QuestionError(doubt, "--column <name>", "--tidy")
-        )
+        if rows.table.is_one_of_many:
+            raise NoTableError(doubt)
+        raise QuestionError(doubt, "--column <name>", "--tidy")
     meters = meters_of(loads, candidates, rows.layout)
     parts = [each for meter in meters for each in meter.signs]
     other_units = {unit for each in parts if (unit := known_unit(each.meaning.unit))} - {"kW"}
@@ -172,7 +170,8 @@ def _beside(candidate: Candidate, node: str, load_unit: SeriesUnit) -> Series | 
     """None if its unit is unknown. With none stated, only amps and low voltages are plain."""
     meaning, probe = candidate.meaning, candidate.probe
     unstated: dict[str | None, SeriesUnit] = {"current": "A", "power": load_unit, "energy": load_unit}
-    unstated |= {"voltage": "V"} if 200 < probe.median < 480 else {}
+    if 200 < probe.median < 480:
+        unstated["voltage"] = "V"
     unit = known_unit(meaning.unit) or unstated.get(meaning.quantity)
     if unit is None or not probe.values.size or (meaning.flow == "export" and meaning.quantity not in REAL):
         return None

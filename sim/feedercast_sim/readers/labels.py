@@ -1,7 +1,7 @@
 """Which columns say whose a row is, which say what its values are, and which hold the values."""
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +11,11 @@ from feedercast.slots import Ints
 from feedercast_sim.readers.axis import Axis
 from feedercast_sim.readers.cells import Batch, Column, combined_codes
 from feedercast_sim.readers.layout import Layout
-from feedercast_sim.readers.meanings import OBIS, meaning_of, says, words_of
+from feedercast_sim.readers.meanings import OBIS, Guess, meaning_of, says, words_of
 from feedercast_sim.readers.numbers import MISSING, NUMBER, is_numeric
 from feedercast_sim.readers.quality import holds_flags
 from feedercast_sim.readers.tables import FILE_COLUMN, Table
-from feedercast_sim.readers.units import known_unit, lone_unit, without_ratings
+from feedercast_sim.readers.units import LOAD, known_unit, lone_unit, without_ratings
 
 # From the widest thing that a column can name to the narrowest.
 _LEVELS = (
@@ -40,6 +40,7 @@ _CODES = {
 }
 _FEW = 100
 _WHOLE = r"\d+(?:\.0)?"
+_NUMBER_OR_GAP = re.compile(f"(?!{OBIS}$){NUMBER}|{MISSING}", re.IGNORECASE)
 _WITH_UNIT = r"[-−]?[\d.,]+(?:e-?\d+)? ?([a-z]{1,3})"
 
 
@@ -59,56 +60,70 @@ def spelled(heading: str, cell: str) -> str:
         return f"phase {cell}"
     if known_unit(cell):
         return f"({known_unit(cell)})" if len(cell) > 1 or not says(heading, _CODED) else cell
-    for code, words in _CODES.items() if says(heading, _CODED) else ():
-        if found := re.fullmatch(code, cell):
-            return found.expand(words)
+    if says(heading, _CODED):
+        for code, words in _CODES.items():
+            if found := re.fullmatch(code, cell):
+                return found.expand(words)
     return cell
 
 
 def find_roles(table: Table, sample: Batch, axis: Axis, named: Container[str]) -> Roles:
-    layout, headings, columns = axis.layout, table.headings, sample.columns
+    """`named` are headings that the site has as nodes."""
+    layout, headings = axis.layout, table.headings
     nodes = [table.place(heading, "--node-column") for heading in layout.node_columns]
     channels = [table.place(heading, "channel_columns") for heading in layout.channel_columns]
-    taken = axis.used | {*nodes, *channels}
-    rest = [
-        p
-        for p, heading in enumerate(headings)
-        if p not in taken and heading not in (*layout.ignore, FILE_COLUMN)
-    ]
+    taken, left_out = axis.used | {*nodes, *channels}, {*layout.ignore, FILE_COLUMN}
+    rest = [place for place, heading in enumerate(headings) if place not in taken and heading not in left_out]
     cell_units = {place: unit for place in rest if (unit := _unit_in_cells(sample, place))}
-    picked = {name.casefold() for name in layout.columns}
     flags = [p for p in rest if headings[p] not in named and holds_flags(headings[p], sample, p)]
-    rest = [place for place in rest if place not in flags]
+    rest = _without(rest, flags)
+    picked_names = {name.casefold() for name in layout.columns}
+    picked = [place for place in rest if headings[place].casefold() in picked_names]
     clashes = _Clashes(sample, axis)
-    unpicked = [
-        place for place in rest if place not in cell_units and headings[place].casefold() not in picked
-    ]
-    texts = [place for place in unpicked if _is_text(sample, place, clashes.is_long)]
-    values = [place for place in rest if place not in set(texts)]
+    texts = [p for p in _without(rest, [*picked, *cell_units]) if _is_text(sample, p, clashes.is_long)]
+    values = _without(rest, texts)
     if not layout.tidy:
-        ids = [p for p in values if headings[p] not in named and headings[p].casefold() not in picked]
-        ids = _whole_labels(table, sample, ids, clashes, bool(axis.day_starts_s or picked))
-        if len(ids) == len(values) and not axis.day_starts_s:
+        unclaimed = [place for place in _without(values, picked) if headings[place] not in named]
+        ids = _whole_labels(table, sample, unclaimed, clashes, bool(axis.day_starts_s or layout.columns))
+        if len(ids) == len(values) and not axis.day_starts_s:  # one of them must hold the values
             ids = ids[:-1]
-        spare = [
-            p for p in texts + ids if 2 * columns[p].variety <= max(len(sample), 2) or clashes.times == 1
-        ]
-        if not layout.channel_columns:
-            channels = [place for place in spare if _describes(headings[place], columns[place], layout)]
-        if not layout.node_columns:
-            nodes = _headed_as_nodes(table, sample, [place for place in spare if place not in channels])
-        for place in sorted(spare, key=lambda each: columns[each].variety):
-            if place not in nodes + channels and clashes.are_told_apart(nodes + channels, place):
-                # Two labels for one column of values may be an import and an export, in unknown words.
-                is_channel = says(headings[place], _CODED) or (columns[place].variety == 2 and not values[1:])
-                (channels if is_channel and _level(headings[place]) is None else nodes).append(place)
-        values = [
-            p for p in values if p not in nodes + channels and not (p in ids and says(headings[p], _ID))
-        ]
+        nodes, channels = _labels_among(texts + ids, nodes, channels, len(values), axis, clashes)
+        values = _without(values, [*nodes, *channels, *(p for p in ids if says(headings[p], _ID))])
     if layout.name_by_file:
         nodes = list(dict.fromkeys([table.place(FILE_COLUMN, "--name-by-file"), *nodes]))
-    unused = [place for place in texts + flags if place not in nodes + channels]
+    unused = _without(texts + flags, nodes + channels)
     return Roles(nodes, channels, [] if axis.day_starts_s else values, unused, cell_units)
+
+
+def _without(places: list[int], others: Iterable[int]) -> list[int]:
+    left_out = set(others)
+    return [place for place in places if place not in left_out]
+
+
+def _labels_among(
+    places: list[int],
+    nodes: list[int],
+    channels: list[int],
+    value_count: int,
+    axis: Axis,
+    clashes: "_Clashes",
+) -> tuple[list[int], list[int]]:
+    """The columns that name nodes, and those that name channels: by their words, or else by need."""
+    table, sample = axis.table, clashes.sample
+    headings, columns = table.headings, sample.columns
+    # A label comes again and again, unless the table has only one time.
+    spare = [p for p in places if 2 * columns[p].variety <= max(len(sample), 2) or clashes.times == 1]
+    channels = list(channels) or [p for p in spare if _describes(headings[p], columns[p], axis.layout)]
+    nodes = list(nodes) or _headed_as_nodes(table, sample, _without(spare, channels))
+    for place in sorted(_without(spare, nodes + channels), key=lambda each: columns[each].variety):
+        if clashes.are_told_apart(nodes + channels, place):
+            # Two labels for one column of values may be an import and an export, in unknown words.
+            may_be_pair = columns[place].variety == 2 and value_count <= 1
+            if (says(headings[place], _CODED) or may_be_pair) and _level(headings[place]) is None:
+                channels.append(place)
+            else:
+                nodes.append(place)
+    return nodes, channels
 
 
 class _Clashes:
@@ -118,7 +133,7 @@ class _Clashes:
         times_s = axis.times(sample).face_s
         if axis.layout.period_column and axis.counts_periods:
             times_s = 2 * times_s + axis.elapsed_s(sample)  # so that a 50th period is not the next day's 2nd
-        self._sample, self._is_timed = sample, ~np.isnan(times_s)
+        self.sample, self._is_timed = sample, ~np.isnan(times_s)
         self._codes: Ints = pd.factorize(times_s[self._is_timed])[0]
         self.times = int(self._codes.max(initial=0)) + 1
         self.rows_per_time = len(self._codes) / self.times
@@ -131,10 +146,9 @@ class _Clashes:
 
     def _count(self, *labels: int) -> int:
         if labels not in self._counts:
-            codes = [self._codes, *(self._sample.columns[place].codes[self._is_timed] for place in labels)]
-            self._counts[labels] = (
-                len(self._codes) - int(combined_codes(codes, len(self._codes)).max(initial=-1)) - 1
-            )
+            codes = [self._codes, *(self.sample.columns[place].codes[self._is_timed] for place in labels)]
+            different = int(combined_codes(codes, len(self._codes)).max(initial=-1)) + 1
+            self._counts[labels] = len(self._codes) - different
         return self._counts[labels]
 
 
@@ -143,12 +157,10 @@ def _is_text(sample: Batch, place: int, is_long: bool) -> bool:
     column = sample.columns[place]
     if column.typed is not None:
         return not is_numeric(column.typed)
-    if all(
-        re.fullmatch(f"(?!{OBIS}$){NUMBER}|{MISSING}", cell, re.IGNORECASE)
-        for cell in sample.some_cells(place)
-    ):
+    if all(_NUMBER_OR_GAP.fullmatch(cell) for cell in sample.some_cells(place)):
         return False
-    return column.share(NUMBER) <= is_long * (1 - column.share(MISSING)) / 2 or column.share(OBIS) > 0.5
+    most_numbers = (1 - column.share(MISSING)) / 2 if is_long else 0
+    return column.share(NUMBER) <= most_numbers or column.share(OBIS) > 0.5
 
 
 def _unit_in_cells(sample: Batch, place: int) -> str | None:
@@ -165,21 +177,19 @@ def _whole_labels(
 ) -> list[int]:
     """Columns of whole numbers that may be ids: by their headings, or because they have so few values."""
     meanings = {place: meaning_of(table.headings[place]) for place in places}
-    has_load = has_load or any(
-        each.quantity in ("power", "energy", "apparent", "current") for each in meanings.values()
-    )
+    has_load = has_load or any(each.quantity in LOAD for each in meanings.values())
     is_long, may_be_tidy = clashes.is_long, table.headings[0] == "time"
+    most_labels = 2 * clashes.rows_per_time + (1 if is_long else 0)
     found = []
     for place in places:
         heading, column = table.headings[place], sample.columns[place]
         words = words_of(heading) or [""]
-        is_id = bool(re.fullmatch(_ID, words[-1])) and (
-            is_long or not may_be_tidy or _level(heading) is not None
-        )
+        may_be_node = may_be_tidy and not is_long and _level(heading) is None
+        is_id = bool(re.fullmatch(_ID, words[-1])) and not may_be_node
         is_naming = all(re.fullmatch("|".join([*_LEVELS, _QUALIFIER, _CODED]), word) for word in words)
         may_be_few = (is_long and (is_naming or not meanings[place].quantity)) or (is_naming and has_load)
-        if (is_id or may_be_few) and column.share(_WHOLE) > 0.99:
-            found += [place] if is_id or column.variety <= 2 * clashes.rows_per_time + is_long else []
+        if (is_id or (may_be_few and column.variety <= most_labels)) and column.share(_WHOLE) > 0.99:
+            found.append(place)
     return found
 
 
@@ -194,12 +204,12 @@ def _describes(heading: str, column: Column, layout: Layout) -> bool:
         return True
     if all(map(lone_unit, cells)) or says(heading, _UNITS):  # elsewhere W is the west, and A an actual value
         return any(lone_unit(cell) and (cell != "A" or says(heading, _UNITS)) for cell in cells)
-    meanings = [
-        meaning_of(without_ratings(spelled(heading, cell)), frozenset(["letter", "pair", "symbol"]))
-        for cell in cells
-    ]
-    is_stating = [bool(each.flow or (each.unit and each.quantity != "other")) for each in meanings]
-    return 2 * sum(is_stating) >= len(cells) + (_level(heading) is not None and len(cells) > 1)
+    off: frozenset[Guess] = frozenset(["letter", "pair", "symbol"])
+    meanings = [meaning_of(without_ratings(spelled(heading, cell)), off) for cell in cells]
+    stating = sum(bool(each.flow or (each.unit and each.quantity != "other")) for each in meanings)
+    if _level(heading) is not None and len(cells) > 1:  # under such a heading, half is not enough
+        return 2 * stating > len(cells)
+    return 2 * stating >= len(cells)
 
 
 def _headed_as_nodes(table: Table, sample: Batch, places: list[int]) -> list[int]:

@@ -11,9 +11,8 @@ from msgspec import Meta
 from msgspec.structs import asdict, replace
 
 from feedercast.config.devices import Unit
-from feedercast.config.section import Positive, convert
+from feedercast.config.section import Positive, convert, read_toml
 from feedercast.config.site import require_timezone
-from feedercast.errors import UserError
 
 Stamp = Literal["start", "end"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
@@ -21,6 +20,7 @@ Phase = Literal["L1", "L2", "L3"]
 SeriesUnit = Literal[Unit, "V", "kV"]
 PHASES: tuple[Phase, ...] = ("L1", "L2", "L3")
 ON_CHANGE = 0  # as an interval: each value holds until the next
+_MAX_FILE_BYTES = 16 << 20  # ample for a series for each of the most columns that a table may have
 _FORMATS = Path(__file__).with_name("formats")
 
 
@@ -42,7 +42,20 @@ class Series(_Keys, frozen=True, kw_only=True):
 
     @property
     def label(self) -> str:
-        return " ".join(filter(None, [*self.channel, self.column]))
+        return label_of(self.column, self.channel)
+
+    @property
+    def key(self) -> tuple[str, tuple[str, ...]]:
+        return self.column, self.channel
+
+    @property
+    def is_energy(self) -> bool:
+        return self.unit.endswith("h")
+
+
+def label_of(column: str, channel: tuple[str, ...]) -> str:
+    """A series' name in flags and messages."""
+    return " ".join(filter(None, [*channel, column]))
 
 
 class Layout(_Keys, frozen=True, kw_only=True):
@@ -116,12 +129,7 @@ class Layout(_Keys, frozen=True, kw_only=True):
 
 
 def load_layout(path: Path) -> Layout:
-    try:
-        return convert(msgspec.toml.decode(path.read_bytes().removeprefix(b"\xef\xbb\xbf")), Layout, path)
-    except OSError as error:
-        raise UserError(f"{path}: {error.strerror}") from error
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise UserError(f"{path}: not a layout in TOML: {error}") from error
+    return convert(read_toml(path, _MAX_FILE_BYTES), Layout, path)
 
 
 def as_toml(layout: Layout) -> str:

@@ -5,10 +5,11 @@ import re
 from feedercast.gateway.tidy import NODE_MARK
 from feedercast_sim.readers.candidates import FEW_COLUMNS, Candidate, has_pair
 from feedercast_sim.readers.meanings import meaning_of, says
-from feedercast_sim.readers.questions import QuestionError, flag, listing
+from feedercast_sim.readers.questions import QuestionError, first_few, flag, listing
 from feedercast_sim.readers.site import Site
 from feedercast_sim.readers.units import LOAD, REAL, known_unit, quantity_of
 
+_SHOWN = 8
 _PLACE = r"feeder|substation|transformer|street|st|road|rd|lane"
 
 
@@ -33,7 +34,7 @@ def chosen_loads(candidates: list[Candidate], site: Site, is_tidy: bool) -> list
     kept = {*named, *stated, *bare}
     loads = [each for each in candidates if each in kept]
     # A bare heading is a node only among others like it, as in a table with a column for each feeder.
-    is_mixed = bool(stated or (rows.roles.nodes and not rows.roles.channels and bare[1:]))
+    is_mixed = bool(stated or (rows.roles.nodes and not rows.roles.channels and len(bare) > 1))
     doubted = [each for each in bare if each.meaning.is_doubtful or (is_mixed and not each.phase)]
     doubted += [each for each in _steady_among(loads) if each not in named and each not in doubted]
     if doubted and not (site.is_complete and named):
@@ -52,14 +53,20 @@ def which_are_load(loads: list[Candidate], doubted: list[Candidate]) -> Question
     if any(each.meaning.quantity in REAL for each in loads):
         loads = [each for each in loads if each.meaning.quantity in (*REAL, None) or each in doubted]
     rows, sure = loads[0].rows, [each.label for each in loads if each not in doubted]
-    shown = ", ".join(each.shown() for each in doubted[:8]) + (" and more" if doubted[8:] else "")
+    shown = first_few([each.shown() for each in doubted[:_SHOWN]], len(doubted))
     doubt = f"{rows.table.name}: nothing says whether these are load: {shown}"
-    without = flag("--ignore", *(each.label for each in doubted)) if sure[3:] else flag("--column", *sure)
-    with_all = flag("--column", *(each.label for each in loads))
-    if loads[4:]:
-        is_plain = len(loads) == len(rows.columns) and all(map(is_in_kw, loads))
-        with_all = "--tidy" if is_plain and not rows.roles.nodes else "--column <name>"
-    return QuestionError(doubt + f", beside {listing(sure)}" * bool(sure), *filter(None, [without, with_all]))
+    answers = []  # without them, and then with them; each in few words
+    if sure:
+        doubt += f", beside {listing(sure)}"
+        ignoring = flag("--ignore", *(each.label for each in doubted))
+        answers.append(flag("--column", *sure) if len(sure) <= 3 else ignoring)
+    if len(loads) <= 4:
+        answers.append(flag("--column", *(each.label for each in loads)))
+    elif len(loads) == len(rows.columns) and all(map(is_in_kw, loads)) and not rows.roles.nodes:
+        answers.append("--tidy")
+    else:
+        answers.append("--column <name>")
+    return QuestionError(doubt, *answers)
 
 
 def _name_nodes(candidates: list[Candidate], site: Site, is_tidy: bool) -> None:
@@ -103,7 +110,7 @@ def _bare_headings(
     bare: list[Candidate], stated: list[Candidate], candidates: list[Candidate]
 ) -> list[Candidate]:
     """Less ids and settings; and less all but places, where the columns are one thing's quantities."""
-    if len(candidates) <= FEW_COLUMNS and candidates[1:]:
+    if 1 < len(candidates) <= FEW_COLUMNS:
         bare = [each for each in bare if not (each.probe.is_id or (stated and each.probe.is_constant))]
     if real := [each for each in stated if each.meaning.quantity in REAL]:
         has_quantities = any(

@@ -11,10 +11,17 @@ from typing import Literal, NamedTuple
 from feedercast_sim.readers.units import Quantity, quantity_of, split_unit
 
 Flow = Literal["import", "export", "use", "generation"]
-# Readings that a heading alone can't settle. They are tried, and switched off if the table contradicts them.
-Optional = Literal["phase", "tariff", "pair", "symbol", "letter"]
+# What a heading alone can't settle. Each is assumed, and is switched off if the table contradicts it.
+Guess = Literal[
+    "phase",  # that `L1` or `Red` is a phase
+    "tariff",  # that `T1` or `Night` is a tariff
+    "pair",  # that `In` and `Out`, or `Del` and `Rec`, are import and export
+    "symbol",  # that `P`, `Q`, `U` and `I` are quantities
+    "letter",  # that `(A)` or `(W)` is a unit
+]
 
-# A kind in brackets needs that optional reading. The first kind that fits a word is its kind.
+# A kind that follows a guess in brackets counts only while that is on.
+# The first kind that fits a word is its kind.
 _WORDS = {
     "never": r"reactive|réactive|rea[ck]tiv[ao]?|reactief|blind\w{5,}|capacity|rating|rated"
     r"|nameplate|forecast",
@@ -68,6 +75,10 @@ _PHASE = re.compile(
     rf"(?i)(?:{_BEFORE}|(?-i:(?<=[a-z])(?=[A-Z])))(?:l([123])(?:[ _-]?(?:n|l[123]))?"
     rf"|ph(?:ase)?[ _]?l?([123abcr-wy])|(?:(r)ed|(y)ellow|(b)lue)(?:[ _]phase)?|([abc])[ _]phase){_AFTER}"
 )
+_PHASE_LETTERS = ("a", "b", "c", "r", "s", "t", "y")
+_SIGNED_FLOW = re.compile(r"(?i)\b[ap]-$|^-[ap]\b")  # as in `A-`, where the dash is no punctuation
+
+Word = tuple[re.Match[str], str]  # with its kind
 
 
 class Meaning(NamedTuple):
@@ -93,7 +104,7 @@ def says(text: str, pattern: str) -> bool:
 
 
 @lru_cache(1 << 14)
-def meaning_of(heading: str, off: frozenset[Optional] = frozenset()) -> Meaning:
+def meaning_of(heading: str, off: frozenset[Guess] = frozenset()) -> Meaning:
     name, unit = split_unit(heading)
     if unit and len(unit) == 1 and unit.isalpha() and "letter" in off:
         name, unit = heading, None
@@ -104,44 +115,51 @@ def meaning_of(heading: str, off: frozenset[Optional] = frozenset()) -> Meaning:
             text, unit = text[:-1], letter[0]
     if "tariff" not in off:
         text, tariff = _TARIFF.sub("", text), " ".join(_TARIFF.findall(text))
-    words = [(found, _kind(found[0].lower(), off)) for found in _WORD.finditer(text)]
-    last_name = max(
-        (f.start() for f, kind in words if not kind and not _NO_NAME.fullmatch(f[0].lower())), default=-1
-    )
-    words = [
-        (found, "" if kind == "id" and (unit or found.end() < len(text)) else kind) for found, kind in words
-    ]
-    words = [(found, kind) for found, kind in words if found[0][1:] or not unit or kind == quantity_of(unit)]
-    leading = {kind for found, kind in words if found.start() < last_name}
-    # With a unit or in a pair, as in `Power Elm (kW)`, a word that leads a name still describes the reading.
-    described = {"power", "energy", "value", "filler"} if unit else set()
-    described |= {"never", quantity_of(unit)} if unit else set()
-    described |= {"import", "export"} if "pair" not in off else set()
-    words = [
-        (found, kind) for found, kind in words if kind and (found.start() > last_name or kind in described)
-    ]
+    words, is_doubtful = _describing_words(text, unit, off)
     kinds = [kind for _, kind in words]
     owner = _without(text, [found for found, _ in words])
     quantity = _quantity(kinds, unit)
-    if (
-        quantity in ("current", "voltage")
-        and not phase
-        and "phase" not in off
-        and owner.lower() in ("a", "b", "c", "r", "s", "t", "y")
-    ):
+    may_have_phase = quantity in ("current", "voltage") and not phase and "phase" not in off
+    if may_have_phase and owner.lower() in _PHASE_LETTERS:  # as in `Current B`
         owner, phase = "", owner.lower()
-    flows: list[Flow] = [flow for flow in ("export", "import", "generation", "use") if flow in kinds]
-    return Meaning(
-        name.strip("- ") if not re.search(r"(?i)\b[ap]-$|^-[ap]\b", name) else name,
-        owner,
-        quantity,
-        unit,
-        flows[0] if flows and flows[:2] != ["export", "import"] else None,
-        phase,
-        " ".join([tariff, *(found[0] for found, kind in words if kind == "tariff")]).strip().lower(),
-        "extreme" in kinds,
-        not unit and not leading.isdisjoint({"never", "other", "voltage", "current", "apparent"}),
-    )
+    if not _SIGNED_FLOW.search(name):
+        name = name.strip("- ")
+    tariff = " ".join([tariff, *(found[0] for found, kind in words if kind == "tariff")]).strip().lower()
+    return Meaning(name, owner, quantity, unit, _flow(kinds), phase, tariff, "extreme" in kinds, is_doubtful)
+
+
+def _describing_words(text: str, unit: str | None, off: frozenset[Guess]) -> tuple[list[Word], bool]:
+    """The words that describe the reading, and whether one for another quantity may be part of the name.
+
+    The name runs to the last word that is unknown. What follows it describes the reading.
+    """
+    words, last_name_at = [], -1
+    for found in _WORD.finditer(text):
+        kind = _kind(found[0].lower(), off)
+        if not kind and not _NO_NAME.fullmatch(found[0].lower()):
+            last_name_at = found.start()
+        if kind == "id" and (unit or found.end() < len(text)):  # as in `No 2 feeder`
+            continue
+        if unit and len(found[0]) == 1 and kind != quantity_of(unit):  # as in `Block V (kW)`
+            continue
+        if kind:
+            words.append((found, kind))
+    # With a unit or in a pair, as in `Power Elm (kW)`, a word that leads a name still describes the reading.
+    may_lead = {"power", "energy", "value", "filler", "never", quantity_of(unit)} if unit else set()
+    if "pair" not in off:
+        may_lead |= {"import", "export"}
+    leading = {kind for found, kind in words if found.start() < last_name_at}
+    is_doubtful = not unit and not leading.isdisjoint({"never", "other", "voltage", "current", "apparent"})
+    return [
+        (found, kind) for found, kind in words if found.start() > last_name_at or kind in may_lead
+    ], is_doubtful
+
+
+def _flow(kinds: list[str]) -> Flow | None:
+    if "import" in kinds and "export" in kinds:
+        return None
+    flows: tuple[Flow, ...] = ("export", "import", "generation", "use")
+    return next((flow for flow in flows if flow in kinds), None)
 
 
 def _quantity(kinds: list[str], unit: str | None) -> Quantity | None:
@@ -158,7 +176,7 @@ def _quantity(kinds: list[str], unit: str | None) -> Quantity | None:
 
 
 @lru_cache(1 << 14)
-def _kind(word: str, off: frozenset[Optional]) -> str:
+def _kind(word: str, off: frozenset[Guess]) -> str:
     return next(
         (kind for (needs, _, kind), words in _KINDS if needs not in off and words.fullmatch(word)), ""
     )
@@ -166,9 +184,8 @@ def _kind(word: str, off: frozenset[Optional]) -> str:
 
 def _spelled_out(text: str) -> str:
     def obis(code: re.Match[str]) -> str:
-        return {"1": " import", "2": " export"}.get(code[1], " reactive") + f" tariff{code[2]}" * (
-            code[2] != "0"
-        )
+        flow = {"1": "import", "2": "export"}.get(code[1], "reactive")
+        return f" {flow}" if code[2] == "0" else f" {flow} tariff{code[2]}"
 
     text = re.sub(rf"(?<![\d.]){OBIS}(?![\d.])", obis, text)
     for phrase, word in _PHRASES.items():

@@ -92,7 +92,7 @@ def _parts(members: list[Candidate]) -> list[Candidate]:
     for each in members:
         rivals.setdefault((each.meaning.tariff, each.phase), []).append(each)
     sets = [each for alike in rivals.values() for each in _sharing_nodes(alike)]
-    return [_best(each) if each[1:] else each[0] for each in sets]
+    return [_best(each) if len(each) > 1 else each[0] for each in sets]
 
 
 def _sharing_nodes(candidates: list[Candidate]) -> list[list[Candidate]]:

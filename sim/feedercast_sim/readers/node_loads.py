@@ -7,9 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from feedercast.slots import STEP_S, Floats
+from feedercast.errors import UserError
+from feedercast.slots import DAY_STEPS, STEP_S, Floats
 from feedercast_sim.readers.readings import Measured
 from feedercast_sim.readers.spans import two_values
+from feedercast_sim.readers.times import in_words
+
+MAX_YEARS = 50
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,18 @@ class NodeLoad:
         return fine_kw.repeat(steps // fine_kw.shape[1], axis=1)
 
 
-def slots_of(loads: Sequence[NodeLoad]) -> range:
-    return range(min(each.slots.start for each in loads), max(each.slots.stop for each in loads))
+def covering(spans: Sequence[range]) -> range:
+    return range(min(each.start for each in spans), max(each.stop for each in spans))
+
+
+def span_in_words(slots: range) -> str:
+    return f"{in_words(slots[0] * STEP_S)} to {in_words(slots[-1] * STEP_S)} UTC"
+
+
+def require_likely_span(slots: range, where: str) -> None:
+    """Before arrays of that length are made."""
+    if len(slots) > MAX_YEARS * 365 * DAY_STEPS:
+        raise UserError(f"{where} {span_in_words(slots)} is too much; is a time decades from the others?")
 
 
 def fine_steps(loads: Iterable[NodeLoad]) -> int:
@@ -61,7 +75,8 @@ def merged(first: NodeLoad, second: NodeLoad, duplicates: str | None, where: str
     def merge(ours: Floats, theirs: Floats) -> Floats:
         if duplicates is None and ours.ndim == 1 and (clash := abs(ours - theirs) > 1e-9 * abs(ours)).any():
             at = int(clash.argmax())
-            raise two_values(where, STEP_S * slots_of([first, second])[at], np.array([ours[at], theirs[at]]))
+            slot = min(first.slots.start, second.slots.start) + at
+            raise two_values(where, STEP_S * slot, np.array([ours[at], theirs[at]]))
         both = {"last": theirs, "mean": (ours + theirs) / 2}.get(duplicates or "", ours)
         return np.where(np.isnan(both), np.fmin(ours, theirs), both)
 
@@ -72,7 +87,7 @@ def _combined(
     first: NodeLoad, second: NodeLoad, combine: Callable[[Floats, Floats], Floats], kept: Sequence[str]
 ) -> NodeLoad:
     """`kept` are the measurements that can be combined so too, if both have them."""
-    slots, steps = slots_of([first, second]), fine_steps([first, second])
+    slots, steps = covering([first.slots, second.slots]), fine_steps([first, second])
     first, second = first.within(slots), second.within(slots)
     fine_kw = combine(first.in_steps(steps), second.in_steps(steps)) if steps > 1 else None
     arrays: dict[str, Any] = dict.fromkeys(Measured.ARRAYS)

@@ -10,21 +10,21 @@ from msgspec.structs import replace
 from feedercast.config import NodeConfig
 from feedercast.config.section import MAX_KW
 from feedercast.errors import UserError
-from feedercast.slots import DAY_S, DAY_STEPS, STEP_S, iso_slot, iso_time
+from feedercast.slots import DAY_S, STEP_S, iso_time
 from feedercast_sim.readers import grid
 from feedercast_sim.readers.behaviour import Probe
 from feedercast_sim.readers.cells import folded
 from feedercast_sim.readers.clocks import Clock, closes_the_day, fitted_clock, refuse_clock_change
+from feedercast_sim.readers.describing import unit_in_words
 from feedercast_sim.readers.electrical import Supply
 from feedercast_sim.readers.gathering import Gathered, Group
 from feedercast_sim.readers.layout import PHASES, Layout, Series
-from feedercast_sim.readers.node_loads import NodeLoad
+from feedercast_sim.readers.node_loads import NodeLoad, require_likely_span
 from feedercast_sim.readers.notes import Notes
 from feedercast_sim.readers.parts import Part, interleaved, measured_of, summed, with_absent_as_zero
 from feedercast_sim.readers.questions import QuestionError
 from feedercast_sim.readers.spans import Stamped, spans_of
 
-MAX_YEARS = 50
 # To kW, kVA, amps or volts. Energy has already become its average power.
 _FACTORS = {"W": 1e-3, "Wh": 1e-3, "VA": 1e-3, "MW": 1e3, "MWh": 1e3, "MVA": 1e3, "kV": 1e3}
 
@@ -46,8 +46,8 @@ class Nodes:
             node: each for node, each in self.sources.items() if any(s.series.is_load for s in each)
         }
         named = {folded(source.group.names) for each in self.sources.values() for source in each}
-        for group in rows.groups if layout.node_columns else ():
-            if folded(group.names) not in named:
+        for group in rows.groups:
+            if layout.node_columns and folded(group.names) not in named:
                 notes.add("Not nodes", repr("_".join(group.names)[:60]))
         self._clock = self._fitted_clock()
 
@@ -67,9 +67,7 @@ class Nodes:
         if not loads:
             return None
         slots = grid.slots_of([part.spans for part in loads])
-        if len(slots) > MAX_YEARS * 365 * DAY_STEPS:
-            span = f"from {iso_slot(slots.start)} to {iso_slot(slots.stop)}"
-            raise UserError(f"{where} {span} is too much; is a time decades from the others?")
+        require_likely_span(slots, f"{where} from")
         if loads[0].series.phase:
             loads = self._live_phases(loads, where)
             if not loads:
@@ -103,14 +101,14 @@ class Nodes:
 
     def _as_counted(self, series: Series, stamped: Stamped, notes: Notes) -> Series:
         """In a column of many nodes' energy, some may be registers and others not."""
-        if self.layout.cumulative is not None or not (self.layout.node_columns and series.unit.endswith("h")):
+        if self.layout.cumulative is not None or not (self.layout.node_columns and series.is_energy):
             return series
         probe = Probe.of(stamped.times_s, stamped.values)
         if not (probe.swings if series.cumulative else probe.counts_up):
             return series
-        kind = " per interval" if series.cumulative else ", as a running count"
-        notes.add("Unit", f"{series.unit}{kind} for some nodes")
-        return replace(series, cumulative=not series.cumulative)
+        series = replace(series, cumulative=not series.cumulative)
+        notes.add("Unit", f"{unit_in_words(series)} for some nodes")
+        return series
 
     def _named_sources(self) -> Iterator[tuple[str, Source]]:
         places = {heading: place for place, heading in reversed(list(enumerate(self.rows.columns)))}
@@ -127,8 +125,9 @@ class Nodes:
             for series in by_channel.get(folded(group.channel), ()):
                 if series.is_load and (fault := self.rows.faults.get((places[series.column], group.channel))):
                     raise UserError(fault)
-                node = "_".join(parts := [*names, *filter(None, [series.node])]) or "load"
-                if names and parts[1:]:
+                parts = [*names, series.node] if series.node else names
+                node = "_".join(parts) or "load"
+                if len(parts) > 1:
                     self.substations[node] = names[0]
                 yield node, Source(series, group, places[series.column])
 
@@ -168,17 +167,15 @@ class Nodes:
         stamped = [(source.series, self._stamped(source, where, notes)) for source in sources]
         stamped = [(self._as_counted(series, each, notes), each) for series, each in stamped]
         parts = []
-        for series, each in interleaved(stamped) if stamped[1:] else stamped:
-            if series.cumulative and not series.unit.endswith("h"):
-                raise UserError(
-                    f"{where}: --cumulative: a register counts energy; give --unit Wh, kWh or MWh"
-                )
-            if (
-                each.times_s.size
-                and (spans := spans_of(each, series.unit.endswith("h"), series.cumulative)).values.size
-            ):
-                factor = series.sign * _FACTORS.get(series.unit, 1)
-                parts.append(
-                    Part(series, spans if factor == 1 else spans._replace(values=factor * spans.values))
-                )
+        for series, each in interleaved(stamped):
+            if series.cumulative and not series.is_energy:
+                problem = "a register counts energy; give --unit Wh, kWh or MWh"
+                raise UserError(f"{where}: --cumulative: {problem}")
+            if not each.times_s.size:
+                continue
+            spans = spans_of(each, series.is_energy, series.cumulative)
+            if (factor := series.sign * _FACTORS.get(series.unit, 1)) != 1:
+                spans = spans._replace(values=factor * spans.values)
+            if spans.values.size:
+                parts.append(Part(series, spans))
         return parts

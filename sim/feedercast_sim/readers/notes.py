@@ -27,12 +27,13 @@ class Notes:
     def layout_lines(self) -> Iterator[str]:
         for subject in _SUBJECTS:
             if facts := list(self.facts.get(subject, ())):
-                more = [f"{len(facts) - _MOST_FACTS:,} more"] if facts[_MOST_FACTS:] else []
-                yield f"{subject}: {', '.join(facts[:_MOST_FACTS] + more)}"
+                if len(facts) > _MOST_FACTS:
+                    facts[_MOST_FACTS:] = [f"{len(facts) - _MOST_FACTS:,} more"]
+                yield f"{subject}: {', '.join(facts)}"
 
     def loss_lines(self) -> Iterator[str]:
         yield from (f"Dropped: {count:,} {what}" for what, count in self.dropped.items() if count)
-        if flags := ", ".join(f"{text!r} on {count:,}" for text, count in (+self.flags).most_common(5)):
+        if flags := ", ".join(f"{text!r} on {count:,}" for text, count in self.flags.most_common(5) if count):
             yield f"Quality flags not applied: {flags} values; --missing FLAG makes such values gaps"
 
     def assumed_lines(self) -> Iterator[str]:

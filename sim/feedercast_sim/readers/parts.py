@@ -1,6 +1,7 @@
 """The series that make up one node, summed on a grid."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from feedercast.slots import DAY_S, STEP_S, Floats
 from feedercast_sim.readers import grid
 from feedercast_sim.readers.electrical import Supply
 from feedercast_sim.readers.layout import PHASES, Series
+from feedercast_sim.readers.node_loads import covering
 from feedercast_sim.readers.notes import Notes
 from feedercast_sim.readers.readings import Measured
 from feedercast_sim.readers.spans import Spans, Stamped
@@ -32,12 +34,16 @@ def measured_of(
         return Measured(), 1
 
     def columns(of: str, factor: float) -> Floats | None:
+        """One for each phase, or else one for the whole."""
         parts = [part for part in loads + beside if _kind(part) == of]
-        phases = [[part for part in parts if part.series.phase == phase] for phase in PHASES]
-        whole = [[part for part in parts if part.series.is_load] or parts[:1]] * (of != "power")
-        is_scaled = of not in (kind, "voltage") and abs(scale) != 1  # or not: the file does not say
-        if is_scaled or not (parts and (chosen := phases if all(phases) else whole)):
+        # The file does not say whether a scale on the load holds for what is beside it.
+        if not parts or (of not in (kind, "voltage") and abs(scale) != 1):
             return None
+        chosen = [[part for part in parts if part.series.phase == phase] for phase in PHASES]
+        if not all(chosen):
+            if of == "power":  # whose whole is the load itself
+                return None
+            chosen = [[part for part in parts if part.series.is_load] or parts[:1]]
         return factor * np.stack([summed(each, slots, STEP_S) for each in chosen], axis=1)
 
     line_v = supply.line_voltage_v(columns("voltage", 1))
@@ -47,9 +53,9 @@ def measured_of(
     if kind == "power":
         return measured, 1
     measured, kw_per_unit = supply.from_amps(measured) if kind == "current" else supply.from_kva(measured)
-    return replace(
-        measured, phase_kw=None if measured.phase_kw is None else np.sign(scale) * measured.phase_kw
-    ), kw_per_unit
+    if measured.phase_kw is not None:
+        measured = replace(measured, phase_kw=np.sign(scale) * measured.phase_kw)
+    return measured, kw_per_unit
 
 
 def _kind(part: Part) -> str:
@@ -58,33 +64,24 @@ def _kind(part: Part) -> str:
 
 def summed(parts: list[Part], slots: range, step_s: int, notes: Notes | None = None) -> Floats:
     """A gap in one part is a gap in the sum."""
-    own = grid.slots_of([part.spans for part in parts])
-    wider = range(min(own.start, slots.start), max(own.stop, slots.stop))
-    total = sum(
-        (grid.means(part.spans, wider, step_s, notes) for part in parts[1:]),
-        grid.means(parts[0].spans, wider, step_s, notes),
-    )
-    return total[(slots.start - wider.start) * STEP_S // step_s :][: len(slots) * STEP_S // step_s]
+    wider = covering([grid.slots_of([part.spans for part in parts]), slots])
+    total: Floats = reduce(np.add, (grid.means(part.spans, wider, step_s, notes) for part in parts))
+    first, steps = slots.start - wider.start, STEP_S // step_s
+    return total[first * steps : (first + len(slots)) * steps]
 
 
 def interleaved(parts: list[tuple[Series, Stamped]]) -> list[tuple[Series, Stamped]]:
     """Channels that never have a value at the same time, as tariffs may not, are pieces of one series."""
     merged: list[tuple[Series, Stamped]] = []
     for series, stamped in parts:
-        is_known = ~np.isnan(stamped.values)
         for at, (first, earlier) in enumerate(merged):
-            is_alike = (first.unit, first.phase) == (series.unit, series.phase) and not (
-                first.cumulative or series.cumulative
-            )
-            if (
-                is_alike
-                and not np.isin(stamped.times_s[is_known], earlier.times_s[~np.isnan(earlier.values)]).any()
-            ):
-                values = np.append(earlier.values, first.sign * series.sign * stamped.values[is_known])
-                merged[at] = (
-                    first,
-                    earlier.with_rows(np.append(earlier.times_s, stamped.times_s[is_known]), values),
-                )
+            is_alike = (first.unit, first.phase) == (series.unit, series.phase)
+            if not is_alike or first.cumulative or series.cumulative:
+                continue
+            piece = stamped.known()
+            if not np.isin(piece.times_s, earlier.known().times_s).any():
+                values = np.append(earlier.values, first.sign * series.sign * piece.values)
+                merged[at] = first, earlier.with_rows(np.append(earlier.times_s, piece.times_s), values)
                 break
         else:
             merged.append((series, stamped))

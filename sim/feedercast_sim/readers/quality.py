@@ -39,9 +39,8 @@ def holds_flags(heading: str, sample: Batch, place: int) -> bool:
     if _HEADING.search(heading):
         return column.variety < 100 and column.share(r".*\d[.,]\d*[1-9].*") == 0
     words = f"{_GOOD}|{_BAD}|{_ESTIMATED}"
-    is_wordy = column.typed is None and any(
-        c[1:] and re.fullmatch(words, c.lower()) for c in sample.some_cells(place)
-    )
+    cells = sample.some_cells(place) if column.typed is None else []
+    is_wordy = any(len(cell) > 1 and re.fullmatch(words, cell.lower()) for cell in cells)
     return is_wordy and bool(column.matches(words).all())
 
 

@@ -27,8 +27,12 @@ def flag(name: str, *values: str) -> str:
 
 
 def listing(names: Sequence[str]) -> str:
-    shown = ", ".join(repr(name[:60]) for name in names[:_LISTED])
-    return shown + (f" and {len(names) - _LISTED:,} more" if names[_LISTED:] else "")
+    return first_few([repr(name[:60]) for name in names[:_LISTED]], len(names))
+
+
+def first_few(shown: Sequence[str], count: int) -> str:
+    """Such as "a, b and 7 more", where `count` is that of all."""
+    return ", ".join(shown) + (f" and {count - len(shown):,} more" if count > len(shown) else "")
 
 
 def asking(attempt: Callable[[], Result], args: argparse.Namespace) -> Result:

@@ -13,6 +13,7 @@ from feedercast.config import NodeConfig
 from feedercast.config.rating_text import StatedRating, parse_rating, with_rating
 from feedercast.errors import UserError
 from feedercast_sim.readers.meanings import says
+from feedercast_sim.readers.questions import first_few
 from feedercast_sim.readers.records import Records, read_records
 from feedercast_sim.readers.units import known_unit, lone_unit, split_unit
 
@@ -58,10 +59,12 @@ def unmatched(nodes: Collection[str], given: Sequence[str]) -> list[str]:
         listed = dict.fromkeys(node for _, node, _ in _cells(path))
         if strangers := [node for node in listed if node not in nodes]:
             unlisted = [node for node in nodes if node not in listed]
-            guesses = {node: get_close_matches(node, unlisted, n=1) for node in strangers[:_NAMED]}
-            names = [f"{node!r}{f' (is it {near[0]!r}?)' if near else ''}" for node, near in guesses.items()]
-            more = f" and {len(strangers) - _NAMED} more" if strangers[_NAMED:] else ""
-            warnings.append(f"{path.name} rates nodes that have no readings: {', '.join(names)}{more}.")
+            names = []
+            for node in strangers[:_NAMED]:
+                near = get_close_matches(node, unlisted, n=1)
+                names.append(f"{node!r} (is it {near[0]!r}?)" if near else repr(node))
+            shown = first_few(names, len(strangers))
+            warnings.append(f"{path.name} rates nodes that have no readings: {shown}.")
     return warnings
 
 
@@ -120,7 +123,7 @@ def _headings(records: Records) -> list[str]:
     """Without a header, the first two columns are node and rating."""
     if any(records.headings):
         return records.headings
-    first = next(filter(None, records.texts(1)), "0") if records.headings[1:] else "0"
+    first = next(filter(None, records.texts(1)), "0") if len(records.headings) > 1 else "0"
     if not first[0].isdigit():
         raise UserError(f"{records.table.name}: {first[:40]!r} heads no ratings; expected node,rating_kw")
     return ["node", "rating", *records.headings[2:]][: len(records.headings)]
@@ -181,4 +184,4 @@ def _rating_texts(cells: dict[str, str], unit: str, direction: str, where: str) 
                 advice = "keep one, or give a row for each season with its months"
                 raise UserError(f"{where}: {first!r} and {other!r} are different ratings; {advice}")
         stated = (_unit_of_heading(first) or unit) if cells[first][-1].isdigit() else ""
-        yield " ".join([cells[first], stated, *details, "export" * is_export])
+        yield " ".join([cells[first], stated, *details, "export" if is_export else ""])

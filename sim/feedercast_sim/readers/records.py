@@ -135,12 +135,9 @@ def _headed_table(
     if at is None or sum(map(bool, head[at])) < 2:
         return None
     headings, skipped = head[at], at + 1
-    if (
-        head[skipped:]
-        and not any(c[:1].isdigit() for c in head[skipped])
-        and any(map(lone_unit, head[skipped][1:]))
-    ):
-        headings, skipped = with_units(headings, head[skipped], 0, grid.name), skipped + 1
+    below = head[skipped] if skipped < len(head) else []
+    if any(map(lone_unit, below[1:])) and not any(cell[:1].isdigit() for cell in below):
+        headings, skipped = with_units(headings, below, 0, grid.name), skipped + 1
     return Table(
         grid.name, headings, partial(grid.batches, skipped, len(headings)), head[:at], grid.delimiter
     )

@@ -17,7 +17,7 @@ from feedercast_sim.readers.notes import Notes
 from feedercast_sim.readers.records import utc_s, without_flags
 from feedercast_sim.readers.spool import Spool
 from feedercast_sim.readers.tables import Table, tables_in
-from feedercast_sim.readers.times import date_order
+from feedercast_sim.readers.times import date_order, in_words
 
 
 def read_series(path: Path, timezone: str, near: range | None = None) -> pd.DataFrame:
@@ -78,7 +78,7 @@ def _rows(table: Table, timezone: str, near_s: range | None, spool: Spool) -> pd
 def _in_utc(faces_s: Ints, zone: str, source: str) -> Ints:
     times_s, is_known = Clock(zone).to_utc(faces_s)
     if not is_known.all():
-        face = iso_time(faces_s[~is_known][0])[:16].replace("T", " ")
+        face = in_words(faces_s[~is_known][0])
         raise UserError(f"{source}: {face} falls in a clock change; give times with their zone")
     return times_s
 

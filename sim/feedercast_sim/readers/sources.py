@@ -95,11 +95,10 @@ def _unpacked(source: Source, depth: int = 0) -> Iterator[Source]:
         yield replace(source, kind="workbook")
     elif start.startswith(_ZIP):
         members = sorted(name for name in members if not re.search(r"(^|/)(\.|__MACOSX|$)", name))
+        source = replace(source, is_one_of_many=source.is_one_of_many or len(members) > 1)
         for name in members:
             member = replace(source, name=f"{source.name}/{name}", opener=partial(_member, source, name))
-            yield from _unpacked(
-                replace(member, is_one_of_many=source.is_one_of_many or bool(members[1:])), depth + 1
-            )
+            yield from _unpacked(member, depth + 1)
     else:
         for kind, pattern in _OTHER_FORMATS.items():
             if re.match(rb"(?i)(?:\xef\xbb\xbf)?\s*(?:%s)" % pattern, start) and not source.is_one_of_many:

@@ -37,6 +37,10 @@ class Stamped:
     def with_rows(self, times_s: Ints, values: Floats) -> "Stamped":
         return Stamped(times_s, values, self.where, self.layout, self.notes)
 
+    def known(self) -> "Stamped":
+        is_known = ~np.isnan(self.values)
+        return self.with_rows(self.times_s[is_known], self.values[is_known])
+
     def without_gap_codes(self) -> "Stamped":
         values = self.values
         extremes = np.array([np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)])
@@ -89,10 +93,11 @@ def spans_of(series: Stamped, is_energy: bool, is_cumulative: bool) -> Spans:
         return _counted(series, interval_s)
     if interval_s == ON_CHANGE:
         return _held(series, is_energy)
-    lengths_s, intervals_s = (
-        (interval_s, interval_s) if is_regular else _lengths_s(series, interval_s, is_energy)
-    )
-    for each_s in [interval_s] if is_regular else pd.unique(np.atleast_1d(intervals_s)):
+    lengths_s: Ints | int = interval_s
+    intervals_s: Ints | int = interval_s
+    if not is_regular:
+        lengths_s, intervals_s = _lengths_s(series, interval_s, is_energy)
+    for each_s in pd.unique(np.atleast_1d(intervals_s)):
         series.notes.add("Interval", _minutes(each_s))
     starts_s = series.times_s if _stamps_starts(series.layout) else series.times_s - lengths_s
     values = series.values * (HOUR_S / intervals_s) if is_energy else series.values
@@ -150,8 +155,8 @@ def _on_grid(series: Stamped, interval_s: int) -> Stamped:
 
 
 def _counted(series: Stamped, interval_s: int) -> Spans:
-    is_known = ~np.isnan(series.values)
-    times_s, steps = series.times_s[is_known], register_steps(series.values[is_known], series.layout.rollover)
+    known = series.known()
+    times_s, steps = known.times_s, register_steps(known.values, series.layout.rollover)
     lengths_s = np.diff(times_s)
     series.notes.add("Interval", _minutes(interval_s) if interval_s else "uneven")
     series.notes.drop(np.isnan(steps).sum(), "intervals in which a count fell or leapt (--rollover)")

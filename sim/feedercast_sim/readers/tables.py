@@ -21,7 +21,7 @@ from feedercast_sim.readers.delimited import Delimited
 from feedercast_sim.readers.header import find_header
 from feedercast_sim.readers.layout import Layout, letters
 from feedercast_sim.readers.notes import Notes
-from feedercast_sim.readers.questions import listing
+from feedercast_sim.readers.questions import first_few, listing
 from feedercast_sim.readers.sources import NoTableError, Source, sources_in
 from feedercast_sim.readers.spool import Spool, Stored
 from feedercast_sim.readers.titles import stated_by
@@ -142,14 +142,16 @@ def _table_in(grid: Delimited | Sheet, layout: Layout) -> Table:
 def _tidy_table(source: Source, spool: Spool) -> Table | None:
     """As the gateway reads it. None unless it is a tidy CSV that has one row for each time."""
     pieces: list[tuple[list[int], Stored]] = []
-    seen: set[int] = set()
+    seen, row_count = set[int](), 0
     with source.open() as file, tidy_text(file) as text:
         try:
             tidy = TidyRows(text)
             rows = iter(tidy)
             while piece := list(islice(rows, BATCH_CELLS // (len(tidy.nodes) + 20))):
                 slots = [slot for slot, _ in piece]
-                if len(seen) + len(slots) > len(seen := seen.union(slots)):
+                seen.update(slots)
+                row_count += len(slots)
+                if len(seen) < row_count:
                     return None
                 pieces.append((slots, spool.put(np.stack([load_kw for _, load_kw in piece], axis=1))))
         except NotTidyError:
@@ -171,5 +173,4 @@ def _joined(tables: list[Table]) -> Table:
     def batches() -> Iterator[Batch]:
         return coalesced(batch for table in tables for batch in table.batches() if len(batch))
 
-    name = tables[0].name + (f" and {len(tables) - 1:,} more" if tables[1:] else "")
-    return replace(tables[0], name=name, batches=batches)
+    return replace(tables[0], name=first_few([tables[0].name], len(tables)), batches=batches)

@@ -15,6 +15,8 @@ from feedercast_sim.readers.cells import BATCH_CELLS
 from feedercast_sim.readers.meanings import meaning_of, says
 from feedercast_sim.readers.times import is_stamp
 
+_LABELS = "flags?|status|quality|tz|offset|timezone"
+
 
 def write_tidy(load_kw: pd.DataFrame, path: Path) -> None:
     """Gzipped if the name says so."""
@@ -35,13 +37,11 @@ def write_tidy(load_kw: pd.DataFrame, path: Path) -> None:
 def _heading(node: str) -> str:
     """Such that it reads back as that node, whatever the others are called."""
     meaning = meaning_of(node)
-    is_plain = meaning.quantity in (None, "power") and not (meaning.is_doubtful or meaning.phase)
-    is_plain &= meaning.flow not in ("import", "export") and (
-        not meaning.unit or node.lower().endswith("_kw")
-    )
-    is_label = (
-        node.lower() == "time" or is_stamp(node) or says(node, "flags?|status|quality|tz|offset|timezone")
-    )
-    needs_mark = not is_plain or is_label or node.endswith(NODE_MARK)
+    says_load = meaning.quantity in (None, "power") and not meaning.is_doubtful
+    is_part = meaning.phase or meaning.flow in ("import", "export")
+    has_unit = meaning.unit and not node.lower().endswith("_kw")
+    is_label = node.lower() == "time" or is_stamp(node) or says(node, _LABELS)
+    if not says_load or is_part or has_unit or is_label or node.endswith(NODE_MARK):
+        node += NODE_MARK
     # A space keeps a spreadsheet from running a name as a formula, and readers trim it off again.
-    return " " * node.startswith(("=", "+", "-", "@")) + node + NODE_MARK * needs_mark
+    return f" {node}" if node.startswith(("=", "+", "-", "@")) else node

@@ -46,11 +46,7 @@ def find_axis(table: Table, sample: Batch, layout: Layout, near_s: range | None 
         axis = _by_clock(axis, others) or _by_day(axis, others) or _by_period(axis, others, sample) or axis
     elif ends := [place for place in axis.spare if says(table.headings[place], _END)]:
         axis = replace(axis, end=ends[0])
-    zones = [
-        h
-        for h, c in _others(axis, sample).items()
-        if says(h, "timezone|tz|offset") and c.share(_ZONE_CELL) > 0.5
-    ]
+    zones = [heading for heading, column in _others(axis, sample).items() if _holds_zones(heading, column)]
     zone_column = layout.zone_column or next(iter(zones), None)
     return _with_keys(axis, zone_column=None if layout.file_timezone else zone_column)
 
@@ -82,14 +78,10 @@ def _with_dates(table: Table, sample: Batch, layout: Layout, near_s: range | Non
     if layout.time_columns:
         chosen = [table.place(heading, "--time-column") for heading in layout.time_columns]
     elif dated:
-        chosen = [min(dated, key=drawbacks)] if dated[1:] else dated
+        chosen = [min(dated, key=drawbacks)] if len(dated) > 1 else dated
     else:
-        chosen = [
-            at
-            for part in ("year", "month", "day")
-            for at, each in enumerate(headings)
-            if letters(each) == part
-        ]
+        names = list(map(letters, headings))
+        chosen = [at for part in ("year", "month", "day") for at, name in enumerate(names) if name == part]
         if len(chosen) != 3:
             raise NoTableError(f"{table.name}: no column holds dates or times; name it with --time-column")
     axis = Axis(table, layout, spare=tuple(place for place in dated if place not in chosen))
@@ -141,6 +133,10 @@ def _by_clock(axis: Axis, others: dict[str, Column]) -> Axis | None:
     return _with_keys(axis, clock_columns=axis.layout.clock_columns or tuple(chosen))
 
 
+def _holds_zones(heading: str, column: Column) -> bool:
+    return says(heading, "timezone|tz|offset") and column.share(_ZONE_CELL) > 0.5
+
+
 def _holds_clocks(heading: str, column: Column) -> bool:
     if times.is_time_of_day(column.typed) or heading.lower() in ("time", "zeit", "uhrzeit"):
         return True
@@ -176,9 +172,8 @@ def _by_period(axis: Axis, others: dict[str, Column], sample: Batch) -> Axis | N
     """Periods count from 1, unless there is a 0. Hours that count from 0 are the clock's."""
     named = [h for h, c in others.items() if says(h, _PERIOD) and c.share(_WHOLE) > 0.5 and c.variety > 1]
     named = named or [heading for heading in list(others)[:10] if _counts_a_day(heading, others[heading])]
-    if not (
-        heading := axis.layout.period_column or max(named, key=lambda h: others[h].variety, default=None)
-    ):
+    heading = axis.layout.period_column or max(named, key=lambda each: others[each].variety, default=None)
+    if not heading:
         return None
     numbers = parse_numbers([sample.columns[axis.places(heading)[0]]], len(sample), ".")[0][0]
     first, last = np.fmin.reduce(numbers, initial=1), np.fmax.reduce(numbers, initial=1)

@@ -30,6 +30,7 @@ _TIME_OF_DAY = r"(?:\d\d?[:.h]\d\d|\d{4}).*|\d\d?(?: ?[ap]m|z)?|z"
 STAMP = rf"(?:[a-z]{{3,9}}\.?,? )?(?P<date>{_DATE})(?:[T_,:. ]*(?P<clock>{_TIME_OF_DAY}))?"
 CLOCK = r"(?:(?:1899|1900|1970)-\d\d-\d\d )?\d\d?[:h]\d\d.*"
 SERIAL = r"[2-7]\d{4}(?:[.,]\d+)?|\d{9,10}(?:\.\d+)?|\d{12,13}|\d{16}|\d{19}"  # a spreadsheet's, or Unix time
+_UNTIL = r"–|\sto\s|\s-\s|\sbis\s"  # between the ends of an interval
 _STAMP = re.compile(STAMP, re.IGNORECASE)
 _SPREADSHEET_DAYS = 25_569  # from a spreadsheet's day zero to 1970
 _LIMITS_S = [datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (YEARS.start, YEARS.stop)]
@@ -55,6 +56,11 @@ class Times(NamedTuple):
     has_clock: Bools
     has_24_00: bool = False
     is_range: bool = False  # as in `17:00 to 17:30`, which is read as its start
+
+
+def in_words(time_s: float) -> str:
+    """For a message, with no zone."""
+    return f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%d %H:%M}"
 
 
 def is_stamp(text: str) -> bool:
@@ -91,8 +97,8 @@ def parse_clocks(column: Column) -> Times:
     texts = _numbers_as_clocks(column.names)
     # A file has two or three offsets from UTC at most. With more, `-17:30` is where an interval ends.
     tails = {found[0] for text in texts if (found := re.search(r"-\d\d?:\d\d$", text))}
-    until = r"\s*(?:–|\sto\s|\s-\s|\sbis\s" + "|-" * (len(tails) > 3) + ").*"
-    starts = [re.sub(until, "", text) for text in texts]
+    until = f"{_UNTIL}|-" if len(tails) > 3 else _UNTIL
+    starts = [re.sub(rf"\s*(?:{until}).*", "", text) for text in texts]
     face_s, offset_s = np.array(list(map(_clock_s, starts))).reshape(-1, 2).T
     rows, has_clock = column.codes, ~column.matches("")
     return Times(
@@ -103,10 +109,11 @@ def parse_clocks(column: Column) -> Times:
 def _numbers_as_clocks(texts: list[str]) -> list[str]:
     """A spreadsheet's fractions of a day; or 0, 30, 100 and 130, which have lost their leading zeros."""
     numbers = [text for text in texts if text[:1].isdigit()]
-    if any(text[4:] for text in numbers) and all(re.fullmatch(r"[01]|0[.,]\d+", text) for text in numbers):
+    longest = max(map(len, numbers), default=0)
+    if longest > 4 and all(re.fullmatch(r"[01]|0[.,]\d+", text) for text in numbers):
         minutes = {text: round(1440 * float(text.replace(",", "."))) for text in numbers}
         clocks = {text: f"{each // 60}:{each % 60:02}" for text, each in minutes.items()}
-    elif any(text[2:] for text in numbers) and all(text.isdigit() and not text[4:] for text in numbers):
+    elif longest in (3, 4) and all(map(str.isdigit, numbers)):
         clocks = {text: text.zfill(4) for text in numbers}
     else:
         return texts
@@ -190,7 +197,9 @@ def _clock_s(text: str) -> tuple[float, float]:
         offset = moment.utcoffset()
     except (ValueError, OverflowError, KeyError):
         return np.nan, np.nan
-    face_s = round((moment.replace(tzinfo=None) - _EPOCH).total_seconds()) + DAY_S * is_24_00
+    face_s = round((moment.replace(tzinfo=None) - _EPOCH).total_seconds())
+    if is_24_00:
+        face_s += DAY_S
     return face_s if 0 <= face_s <= DAY_S else np.nan, np.nan if offset is None else offset.total_seconds()
 
 

@@ -59,7 +59,7 @@ def split_unit(text: str) -> tuple[str, str | None]:
 
 def known_unit(written: str | None) -> SeriesUnit | None:
     word = (written or "").strip("()[] ").lower()
-    return _KNOWN.get(word) or _KNOWN.get(word.removesuffix("s") if word[3:] else "")
+    return _KNOWN.get(word.removesuffix("s") if len(word) > 3 else word)  # `amps`, but not `kWs`
 
 
 def lone_unit(cell: str) -> str | None:

@@ -49,7 +49,7 @@ def sheets_of(source: Source, chosen: str | None) -> Iterator[Sheet]:
             if data.startswith(b"PK"):
                 _refuse_stray_cells(zipfile.ZipFile(io.BytesIO(data)), title, source.name)
             cells = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-            if titles[1:]:
+            if len(titles) > 1:
                 yield Sheet(f"{source.name}[{title}]", title, True, cells)
             else:
                 yield Sheet(source.name, source.stem, source.is_one_of_many, cells)
