@@ -206,3 +206,18 @@ def test_a_rated_name_in_the_rows_does_not_make_its_other_columns_load(folder, h
     text = long(f"Time,{heading},Load,Temperature", ("Elm", ELM, DRIFT), ("Current Lane", OAK, DRIFT))
     readings = folder.read(text, "--rating", "Elm=30", "--rating", "Current Lane=30")
     assert_nodes(readings, {"Elm": ELM, "Current Lane": OAK})
+
+
+def test_a_temperature_under_an_unknown_heading_is_a_question(folder):
+    rng, moments = np.random.default_rng(0), times("2024-01-15", 14 * 48)
+    air_c = (
+        4 + 3 * np.sin(np.arange(len(moments)) * np.pi / 24) + rng.normal(0, 0.2, len(moments)).cumsum()
+    ).round(1)
+    homes_kw = rng.gamma(9, 2, (2, len(moments))).round(1)
+    text = table("Aika,Koivu,Mänty,Ulkoilma", moments, *homes_kw, air_c)
+    question = folder.question(text)
+    assert "these are load: 'Ulkoilma'" in question.doubt
+    assert list(folder.read(text, *shlex.split(question.answers[0])).load_kw) == ["Koivu", "Mänty"]
+    # A load of many MW is as smooth, and so are all the loads of a model's making.
+    assert len(folder.read(text, "--unit", "MW").all_nodes) == 3
+    assert len(folder.read(table("Aika,Koivu,Mänty", moments, air_c + 20, air_c + 25)).all_nodes) == 2

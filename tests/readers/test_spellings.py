@@ -106,10 +106,18 @@ def test_files_as_people_save_them(folder, way):
             "%d%b%Y:%H:%M:%S",
         ],
         *["%Y-%m-%d %H:%M:%S+0000", "%Y-%m-%d %H:%M UTC"],
+        *["%a %b %d %H:%M:%S %Y", "%a %d %b %H:%M:%S UTC %Y", "%a %b %d %I:%M:%S %p UTC %Y"],
     ],
 )
 def test_the_usual_spellings_of_dates(folder, spelling):
     assert folder.values(table("Timestamp,Café (kW)", MOMENTS, LOADS, spelling=spelling)) == EXPECTED
+
+
+@pytest.mark.parametrize("form", ["{:%a %b %e %H:%M:%S %Z %Y}", "{:%a %b %e %H:%M:%S %Y %z}"])
+def test_a_stamp_with_its_year_last_keeps_its_zone(folder, form):
+    moments = times("2023-12-31 22:30", 3, zone="Europe/Paris")  # into a new year, and a day of one digit
+    rows = [f"{form.format(at)},{kw}\n" for kw, at in enumerate(moments)]
+    assert folder.values("".join(["Time,a\n", *rows])) == ("2023-12-31 22:30", {"a": [0, 1, 2]})
 
 
 @pytest.mark.parametrize("number", [lambda s: s, lambda s: 1000 * s, lambda s: round(25_569 + s / 86_400, 6)])

@@ -3,11 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from feedercast.slots import DAY_S, HOUR_S, Floats, Ints
 
 _STEADY_RANGE = 0.1  # of the mean. A voltage or a frequency keeps within it, and hardly any load does
 _LEAST_VALUES = 12
+_MOST_AIR_C = 50
+# The variance of the hourly changes, over that of the values. A daily sine wave has 0.07, and noise has 2.
+_SMOOTH_SHARE = 0.09
+_LEAST_SMOOTH_HOURS = 6 * 24
 
 
 class Probe(NamedTuple):
@@ -82,6 +87,15 @@ class Probe(NamedTuple):
             return False
         is_flag = not (self.values % 1).any() and len(np.unique(self.values)) <= 3
         return is_flag or bool(np.ptp(self.values) < _STEADY_RANGE * abs(self.values.mean()))
+
+    @property
+    def is_like_temperature(self) -> bool:
+        """It is as small as the air's in °C, and as smooth. A load of so few kW jumps about."""
+        if not self.values.size or abs(self.values).max() > _MOST_AIR_C or self.counts_up:
+            return False
+        hourly = pd.Series(self.values).groupby(self.times_s // HOUR_S).mean()
+        changes = hourly.diff()[hourly.index.diff() == 1]
+        return len(changes) >= _LEAST_SMOOTH_HOURS and bool(changes.var() < _SMOOTH_SHARE * hourly.var())
 
     def flowing_s(self) -> Ints:
         """The times at which a register has moved, or any other value is not zero."""

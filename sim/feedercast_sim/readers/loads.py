@@ -36,7 +36,9 @@ def chosen_loads(candidates: list[Candidate], site: Site, is_tidy: bool) -> list
     # A bare heading is a node only among others like it, as in a table with a column for each feeder.
     is_mixed = bool(stated or (rows.roles.nodes and not rows.roles.channels and len(bare) > 1))
     doubted = [each for each in bare if each.meaning.is_doubtful or (is_mixed and not each.phase)]
-    doubted += [each for each in _steady_among(loads) if each not in named and each not in doubted]
+    for each in _steady_among(loads) + _weather_among(loads):
+        if each not in named and each not in doubted:
+            doubted.append(each)
     if doubted and not (site.is_complete and named):
         raise which_are_load(loads, doubted)
     return [each for each in loads if each not in doubted]
@@ -132,3 +134,18 @@ def _steady_among(loads: list[Candidate]) -> list[Candidate]:
     return [
         c for c in plain if not c.meaning.quantity or (c.meaning.quantity == "power" and c.probe.is_constant)
     ]
+
+
+def _weather_among(loads: list[Candidate]) -> list[Candidate]:
+    """Bare headings over values like the air's temperature, beside others that are not."""
+    if not 1 < len(loads) <= FEW_COLUMNS:
+        return []
+    rows = loads[0].rows
+    if {rows.layout.unit, *rows.stated.units} & {"MW", "MWh", "MVA"}:  # so large a load is smooth too
+        return []
+    alike = [
+        each
+        for each in loads
+        if not (each.meaning.quantity or each.is_named) and each.probe.is_like_temperature
+    ]
+    return alike if len(alike) < len(loads) else []

@@ -27,7 +27,11 @@ _DATE = (
     rf"|(?:\d\d?[-/.]\d\d?[-/.]|{_DAY}{_MARK}?{_MONTH}{_MARK}?|{_MONTH}{_MARK}{_DAY}{_MARK})(?:\d{{4}}|\d\d)"
 )
 _TIME_OF_DAY = r"(?:\d\d?[:.h]\d\d|\d{4}).*|\d\d?(?: ?[ap]m|z)?|z"
-STAMP = rf"(?:[a-z]{{3,9}}\.?,? )?(?P<date>{_DATE})(?:[T_,:. ]*(?P<clock>{_TIME_OF_DAY}))?"
+_WEEKDAY = r"(?:[a-z]{3,9}\.?,? +)?"
+_DATE_FIRST = rf"{_WEEKDAY}(?P<date>{_DATE})(?:[T_,:. ]*(?P<clock>{_TIME_OF_DAY}))?"
+# As C's ctime and the `date` command write it: `Fri Mar  1 17:00:00 2024`, perhaps with a zone at the year.
+_YEAR_LAST = rf"{_WEEKDAY}({_MONTH} +{_DAY}|{_DAY} {_MONTH}) (\d\d?:\d\d.*?) ((?:19|20|21)\d\d)( .*)?"
+STAMP = f"{_YEAR_LAST}|{_DATE_FIRST}"
 CLOCK = r"(?:(?:1899|1900|1970)-\d\d-\d\d )?\d\d?[:h]\d\d.*"
 SERIAL = r"[2-7]\d{4}(?:[.,]\d+)?|\d{9,10}(?:\.\d+)?|\d{12,13}|\d{16}|\d{19}"  # a spreadsheet's, or Unix time
 _UNTIL = r"–|\sto\s|\s-\s|\sbis\s"  # between the ends of an interval
@@ -164,7 +168,8 @@ def _reasonable_readings(dates: list[str]) -> dict[DateOrder, Floats]:
 def _split(column: Column) -> tuple[Column, Column]:
     """The date and the time of day in each of the column's different cells."""
     texts = pc.replace_substring_regex(column.distinct, "[\\s\xa0\u202f]{2,}|[\xa0\u202f]", " ")
-    parts = pc.extract_regex(texts, f"(?i)^{STAMP}$")
+    texts = pc.replace_substring_regex(texts, f"(?i)^{_YEAR_LAST}$", r"\1 \3 \2\4")
+    parts = pc.extract_regex(texts, f"(?i)^{_DATE_FIRST}$")
     return Column(pc.struct_field(parts, "date")), Column(pc.struct_field(parts, "clock"))
 
 
