@@ -13,6 +13,7 @@ Finding = Literal[
     "blocked",
     "tripped",
     "stuck",
+    "stuck_or_reversed",
     "weak",
     "tapering",
     "scaled",
@@ -44,6 +45,11 @@ FINDINGS: dict[Finding, tuple[str | None, str]] = {
         "battery_not_following",
         "The battery is stuck at {figure} kW whatever its setpoint, or the reading of its power is frozen. "
         "Check that nothing else commands it, and that it is not calibrating.",
+    ),
+    "stuck_or_reversed": (
+        "battery_not_following",
+        "The battery ran against its setpoint until it was full or empty, so it is stuck or reversed. "
+        "Check that nothing else commands it, and the signs of its setpoint and power.",
     ),
     "weak": (
         "battery_not_following",

@@ -23,14 +23,14 @@ class ReportingStation:
         self.plant = BatteryPlant(
             equipment.power_kw, capacity_kwh * equipment.health, soc, equipment.dynamics, band=band
         )
-        self.tracker, self._report = BatteryTracker.start(settings), BatteryReport(0, soc, 0.0)
+        self.tracker, self.report = BatteryTracker.start(settings), BatteryReport(0, soc, 0.0)
         self.is_probe = False
 
     def half_hour(self, slot, wanted):
         """Returns the mean power that the battery was asked for."""
         tracker, start_s = self.tracker, slot * STEP_S
         tracker.advance_to(slot)
-        tracker.take(self._report, start_s)
+        tracker.take(self.report, start_s)
         battery, mean_kw = tracker.battery(start_s), float(np.mean(self._load_kw[start_s : start_s + STEP_S]))
         guarded = Range(battery.reachable_kw(-np.inf), battery.reachable_kw(max(self._limit_kw - mean_kw, 0)))
         step = tracker.probe(wanted, mean_kw, guarded, self._limit_kw)
@@ -43,8 +43,8 @@ class ReportingStation:
         )
         soc = round(self.plant.soc / self.equipment.soc_step) * self.equipment.soc_step
         battery_kw = energy_kwh * 3600 / STEP_S + self.equipment.standby * self.equipment.power_kw
-        self._report = BatteryReport(start_s + STEP_S, soc, battery_kw)
-        tracker.observe(slot, mean_kw, battery_kw, self._report)
+        self.report = BatteryReport(start_s + STEP_S, soc, battery_kw)
+        tracker.observe(slot, mean_kw, battery_kw, self.report)
         return command.response_kw(mean_kw)
 
     def _control(self, setpoint, second):

@@ -59,12 +59,12 @@ def test_a_surprise_on_one_feeder_stops_the_charging_of_a_battery_on_another():
 @either_control
 @pytest.mark.parametrize("fault", ["paused", "tripped", "silent"])
 def test_the_other_carries_on_when_one_fails(control, fault):
-    rig = AssetsRig(site(both(control, peak_goal="rating"), tx={"rating_kw": 240}), "18:00", 0.9, **EVENING)
+    rig = AssetsRig(site(both(control, peak_goal="rating"), tx={"rating_kw": 248}), "18:00", 0.9, **EVENING)
     rig.holds = (Condition("paused", "Paused.", asset="north"),) * (fault == "paused")
     for _ in range(4):
         rig.reports.pop("north") if fault == "silent" else None
         commands = rig.step(tripped=["north"])
-    assert rig["tx"][-1] <= 240 + 1e-6
+    assert rig["tx"][-1] <= 248 + 1e-6
     assert (commands["north"].mode != "normal", commands["south"].mode) == (True, "normal")
     assert all(each.asset == "north" for each in rig.controller.conditions if each.name.startswith("battery"))
 

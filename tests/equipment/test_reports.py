@@ -32,6 +32,41 @@ def test_a_fault_is_named_after_two_half_hours_and_not_after_one(fault, wanted):
     assert site.tracker.verdict.finding == fault.kind
 
 
+@pytest.mark.parametrize("overload_kw", [9, 18, 30])
+def test_a_trip_is_named_though_only_a_limit_asks_for_a_little(overload_kw):
+    site = station(400.0 + overload_kw)
+    site.plant.fault = Fault("tripped")
+    for slot in (1, 2):
+        site.half_hour(slot, BoundedSetpoint(60.0, limit_kw=400))
+    assert site.tracker.verdict.finding == "tripped"
+
+
+def test_a_finding_ends_with_the_first_report_that_follows_a_small_bounded_command():
+    site, wanted = station(), BoundedSetpoint(9.0, 400, 0)
+    for slot, site.plant.fault in enumerate([Fault("scaled", 0.3)] * 2, 1):
+        site.half_hour(slot, CHARGE)
+    assert site.tracker.verdict.finding == "scaled"
+    site.plant.fault = None
+    site.half_hour(3, wanted)
+    assert site.tracker.verdict.finding is None
+
+
+def test_a_battery_that_fills_against_its_setpoint_could_be_stuck_or_reversed_and_is_not_latched():
+    reports = []
+    for fault in (Fault("stuck", 0.9), Fault("reversed")):
+        site = station()
+        site.plant.soc, site.plant.fault = 0.89, fault
+        for slot in (1, 2, 3):
+            site.half_hour(slot, BoundedSetpoint(-40.0))
+            reports.append(site.report)
+        verdict = site.tracker.verdict
+        assert (verdict.finding, verdict.is_available) == ("stuck_or_reversed", False)
+        assert site.tracker.take_fault_to_hold() is None
+    assert [each.battery_kw for each in reports[:3]] == pytest.approx(
+        [each.battery_kw for each in reports[3:]]
+    )
+
+
 def test_one_half_hour_of_outage_raises_no_alarm():
     site = station()
     for slot, fault in enumerate([None, Fault("tripped"), None, Fault("weak", 0.1), None, None], 1):

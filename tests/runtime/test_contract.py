@@ -95,8 +95,8 @@ class Station:
 def start(is_fleet):
     with ExitStack() as stack:
 
-        def start(**settings):
-            case = Case(replace(Site(is_fleet=is_fleet), **settings), start_hour=16, soc=0.8)
+        def start(soc=0.8, **settings):
+            case = Case(replace(Site(is_fleet=is_fleet), **settings), start_hour=16, soc=soc)
             return Station(stack.enter_context(running(case)))
 
         yield start
@@ -120,7 +120,7 @@ def test_a_pause_outlasts_a_kill_the_loss_of_the_models_and_an_old_retained_resu
 
 
 def test_a_reversed_battery_stays_held_through_the_loss_of_the_models_until_a_resume_names_it(start):
-    station = start(control="setpoint", objective="cost")
+    station = start(soc=0.6, control="setpoint", objective="cost")
     station.suffer("battery_opposite", 1.5 * HOUR_S)
     station.wait(2 * HOUR_S)
     station.send("pause", paused=True)

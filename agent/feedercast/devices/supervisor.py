@@ -96,7 +96,8 @@ class Supervisor:
         A loop that `needs_power` subtracts it from the meter, and would run away if its reading were frozen.
         """
         setpoint_kw = self._monitor.steer(wanted_kw, room)
-        return 0.0 if needs_power and self.verdict.finding == "stuck" else setpoint_kw
+        may_be_frozen = self.verdict.finding == "stuck" and not self._monitor.power.is_idle
+        return 0.0 if needs_power and may_be_frozen else setpoint_kw
 
     def rest(self) -> None:
         """While there is no command."""

@@ -13,15 +13,18 @@ from feedercast.conditions import Condition
 from feedercast.config import BatteryConfig
 from feedercast.config.devices import InverterConfig
 from feedercast.equipment.monitor import SOUND, BatteryMonitor
-from feedercast.equipment.observation import TOLERANCE, Observation, Range
+from feedercast.equipment.observation import NOTHING, TOLERANCE, Observation, Range
 from feedercast.events import BatteryReport
 from feedercast.outputs import Plan
 from feedercast.slots import STEP_HOURS, STEP_S, slot_at
 from feedercast.verdict import Verdict, faulted
 
 KEPT_STEPS = 6  # of commands and loads: enough to judge a report that comes very late
-LEAST_SHARE = 1 / 3  # of what a loop would ask for at the mean load: the least that its swings leave
-LOOP_SWING = 0.25  # of the battery's power: how far the load within a half-hour may stray from its mean
+USUAL_SWING, SWING_PER_BEND = 2, 4  # times the battery's power, and times the bends between half-hours
+WIDEST_SWING = 3  # times the usual one
+# A load that swings within a half-hour is taken to have two levels, which have its measured mean. These are
+# the shares of the time at the higher one, and the gaps between them as shares of the widest.
+HIGH_SHARES, GAPS = (each.ravel() for each in np.meshgrid(np.arange(0.05, 1, 0.1), np.linspace(0, 1, 9)))
 
 
 @dataclass(frozen=True)
@@ -185,33 +188,33 @@ class IssuedCommand:
     may_be_lost: bool = False  # the battery was not reporting, so the link may have been down
 
     def response_kw(self, load_kw: float) -> float:
-        hours = (STEP_S - self.start_s % STEP_S) / 3600
-        return self.battery.reachable_kw(self.setpoint.asked_kw(load_kw), hours)
+        return self._reachable_kw(self.setpoint.asked_kw(load_kw))
 
-    def asked(self, load_kw: float, unrest_kw: float) -> Range:
+    def asked(self, load_kw: float, swing_kw: float) -> Range:
         """The mean power that it can have asked for, at this mean load or, if that is NaN, at any.
 
-        Brief swings of the load may set a loop going, so its bounds are always within reach. The swings are
-        taken to be as large as `unrest_kw`, the changes between half-hours, as they are under broken cloud.
+        Within the half-hour, the load's highest and lowest are at most `swing_kw` apart.
         """
         power_kw, setpoint = self.battery.settings.power_kw, self.setpoint
         if not setpoint.is_bounded:
             return Range(*sorted((self.response_kw(load_kw), setpoint.battery_kw)))
-        low_kw = -power_kw if math.isfinite(setpoint.limit_kw) else setpoint.battery_kw
-        high_kw = power_kw if math.isfinite(setpoint.floor_kw) else setpoint.battery_kw
         if math.isnan(load_kw):  # a loop that has no load to go by rests
+            low_kw = -power_kw if math.isfinite(setpoint.limit_kw) else setpoint.battery_kw
+            high_kw = power_kw if math.isfinite(setpoint.floor_kw) else setpoint.battery_kw
             return Range(min(low_kw, 0.0), max(high_kw, 0.0))
-        swing_kw, sure_kw = max(LOOP_SWING * power_kw, unrest_kw), 2 * TOLERANCE * power_kw
-        far_kw = max(power_kw, 3 * unrest_kw)
-        least_kw, most_kw = self.response_kw(load_kw + swing_kw), self.response_kw(load_kw - swing_kw)
-        if setpoint.floor_kw > 0:  # import, unlike generation, does not dip far for long
-            high_kw = max(self.response_kw(load_kw - power_kw), 0.0)
-        if least_kw > sure_kw:
-            low_kw = max(LEAST_SHARE * least_kw, self.response_kw(load_kw + far_kw))
-        dipped_kw = self.response_kw(load_kw - far_kw)
-        if most_kw < -sure_kw and (setpoint.floor_kw > 0 or load_kw - far_kw >= setpoint.floor_kw):
-            high_kw = min(LEAST_SHARE * most_kw, dipped_kw)
-        return Range(min(low_kw, least_kw), max(high_kw, most_kw)).within(Range(-power_kw, power_kw))
+        if not swing_kw:
+            return Range(self.response_kw(load_kw), self.response_kw(load_kw))
+        loads_kw = load_kw + swing_kw * GAPS * np.array([1 - HIGH_SHARES, -HIGH_SHARES])
+        asked_kw = np.maximum(setpoint.battery_kw, setpoint.floor_kw - loads_kw)
+        asked_kw = np.minimum(asked_kw, setpoint.limit_kw - loads_kw)
+        # Whether the charge lasts depends on which level comes first.
+        reach = Range(*(self._reachable_kw(kw) for kw in (-power_kw, power_kw)))
+        high_kw, low_kw = np.stack([asked_kw.clip(-power_kw, power_kw), asked_kw.clip(*reach)], axis=1)
+        means_kw = HIGH_SHARES * high_kw + (1 - HIGH_SHARES) * low_kw
+        return Range(float(means_kw.min()), float(means_kw.max())).within(reach)
+
+    def _reachable_kw(self, wanted_kw: float) -> float:
+        return self.battery.reachable_kw(wanted_kw, (STEP_S - self.start_s % STEP_S) / 3600)
 
 
 @dataclass
@@ -363,16 +366,12 @@ class BatteryTracker:
         if not (self.monitor and parts) or any(each.may_be_lost for each, _, _ in parts):
             return
         power_kw = self.settings.power_kw
-        shares = np.array([hours / STEP_HOURS for _, _, hours in parts])
-        unrest_kw = self._unrest_kw(slot)
-        ranges = [each.asked(self.loads_kw.get(at, math.nan), unrest_kw) for each, at, _ in parts]
-        low_kw, high_kw = shares @ ranges
-        unknown_kw = (1 - shares.sum()) * power_kw  # with no command, it may do anything
-        at_end = Battery.at(self.settings, report.soc, report.max_charge_kw, report.max_discharge_kw)
-        asked = Range(
-            float(min(low_kw - unknown_kw, at_end.accepted_kw)),
-            float(max(high_kw + unknown_kw, -at_end.max_discharge_kw)),
-        )
+        calm = asked = possible = self._asked(parts, report, 0.0)
+        if abs(report.battery_kw - calm.nearest_kw(report.battery_kw)) > NOTHING * power_kw:
+            usual_kw, widest_kw = self._swings_kw(slot)
+            possible = self._asked(parts, report, widest_kw)
+            if abs(report.battery_kw) > NOTHING * power_kw:  # swings hardly ever cancel exactly
+                asked = self._asked(parts, report, usual_kw)
         awaits_load = any(each.setpoint.is_bounded and at not in self.loads_kw for each, at, _ in parts)
         if (
             awaits_load
@@ -382,16 +381,34 @@ class BatteryTracker:
         if report.time_s - self.compared_s != STEP_S:  # the energy in between is not known
             self.monitor.observe(Observation(0.0, asked, None, None))
         self.compared_slot, self.compared_s = slot, report.time_s
-        seen = Observation(STEP_S, asked, report.battery_kw, report.soc)
+        seen = Observation(STEP_S, asked, report.battery_kw, report.soc, possible=possible)
         self.monitor.observe(
             seen._replace(max_charge_kw=report.max_charge_kw, max_discharge_kw=report.max_discharge_kw)
         )
 
-    def _unrest_kw(self, slot: int) -> float:
-        """How far the load has lately strayed from a straight line through the half-hours on each side."""
+    def _asked(
+        self, parts: Sequence[tuple[IssuedCommand, int, float]], report: BatteryReport, swing_kw: float
+    ) -> Range:
+        shares = np.array([hours / STEP_HOURS for _, _, hours in parts])
+        ranges = [each.asked(self.loads_kw.get(at, math.nan), swing_kw) for each, at, _ in parts]
+        low_kw, high_kw = shares @ ranges
+        unknown_kw = (1 - shares.sum()) * self.settings.power_kw  # with no command, it may do anything
+        at_end = Battery.at(self.settings, report.soc, report.max_charge_kw, report.max_discharge_kw)
+        return Range(
+            float(min(low_kw - unknown_kw, at_end.accepted_kw)),
+            float(max(high_kw + unknown_kw, -at_end.max_discharge_kw)),
+        )
+
+    def _swings_kw(self, slot: int) -> tuple[float, float]:
+        """The usual and the widest swing of the load within a half-hour.
+
+        Both grow with how far its half-hours have lately strayed from a straight line, as under broken cloud.
+        """
         loads_kw = np.array([self.loads_kw.get(each, math.nan) for each in range(slot - 4, slot + 1)])
         bends_kw = abs(np.diff(loads_kw, 2)) / 2
-        return float(bends_kw[np.isfinite(bends_kw)].max(initial=0.0))
+        unrest_kw = float(bends_kw[np.isfinite(bends_kw)].max(initial=0.0))
+        usual_kw = max(USUAL_SWING * self.settings.power_kw, SWING_PER_BEND * unrest_kw)
+        return usual_kw, WIDEST_SWING * usual_kw
 
     def _in_force(self, start_s: float, stop_s: float) -> Iterator[tuple[IssuedCommand, int, float]]:
         """Each command that held in this span, with the half-hour and for how many hours."""

@@ -2,25 +2,25 @@
 
 Each fault is a curve of the power P against the setpoint s, with one figure c:
 
-    tripped  P = 0        weak      P = s, up to c     scaled    P = c s, with c > 0
-    stuck    P = c        tapering  as weak            reversed  P = c s, with c < 0
+    tripped  P = 0        weak      P = s, up to c     scaled    P = c s
+    stuck    P = c        tapering  as weak            reversed  P = -s
 
-One level fits several curves, so it only raises a doubt. `next_probe` chooses a second level that tells them
-apart, and `diagnose` takes the curve that passes through both. A level may be a few steady seconds or the
-mean of a half-hour. All powers here are shares of the battery's rating.
+Every curve falls short once the battery is full or empty. One level fits several curves, so it only raises a
+doubt. `probes.py` chooses a second level that tells them apart, and `diagnose` takes the curve that passes
+through both. A level may be a few steady seconds or the mean of a half-hour. All powers here are shares of
+the battery's rating.
 """
 
-import math
 from typing import NamedTuple
 
-from feedercast.equipment.observation import STEP_SHARE, TOLERANCE, Range, sign_of
+from feedercast.equipment.observation import NOTHING, TOLERANCE, Range, sign_of
 from feedercast.verdict import Finding
 
 SLACK = 0.25  # of the setpoint: a battery that is out by less than this follows it
-NOTHING = 0.025  # standby draw
 FIT_SLACK = 0.12  # of the power: how far a level may lie from a fault's curve, beyond `NOTHING`
 SATURATED = 0.9
-MIRROR = 1.5  # a reversal of a greater gain can't be told from a battery that cycles by itself
+MIRROR = 1.5  # a negative gain that is any greater can't be told from a battery that cycles by itself
+WRONG_UNIT = 10  # the least factor between two units
 
 
 class Level(NamedTuple):
@@ -28,12 +28,22 @@ class Level(NamedTuple):
     ran: float
     slack: float = SLACK
     near_end: int = 0  # 1 if the battery is nearly full, and -1 if it is nearly empty
-    at_edge: int = 0  # the same, if it has stopped just at the edge of the band that the config gives it
+    at_end: int = 0  # the same, if it has reached the edge of its band, and so may have been stopped
+    possible: Range | None = None  # `asked`, had the load swung far more than usual within a report
 
     @property
     def follows(self) -> bool:
         nearest = self.asked.nearest_kw(self.ran)
         return abs(self.ran - nearest) <= TOLERANCE + self.slack * abs(nearest)
+
+    @property
+    def is_excusable(self) -> bool:
+        """Whether it departs only as a sound loop would under such swings."""
+        return self.possible is not None and not self.follows and Level(self.possible, self.ran).follows
+
+    @property
+    def is_nothing(self) -> bool:
+        return abs(self.ran) <= NOTHING
 
     @property
     def is_short(self) -> bool:
@@ -47,7 +57,7 @@ class Level(NamedTuple):
 
     @property
     def is_opposite(self) -> bool:
-        return not self.follows and abs(self.ran) > NOTHING and self.ran * self.asked.middle_kw < 0
+        return not self.follows and not self.is_nothing and self.ran * self.asked.middle_kw < 0
 
     @property
     def direction(self) -> int:
@@ -57,12 +67,13 @@ class Level(NamedTuple):
 class Curve(NamedTuple):
     finding: Finding
     figure: float = 0.0
-    direction: int = 0  # in which it is weak
+    direction: int = 0  # in which it is weak; 0 for both
 
     def ran(self, asked: float) -> float:
         match self.finding:
             case "weak" | "tapering":
-                return self.figure if asked * self.direction > abs(self.figure) else asked
+                most = abs(self.figure)
+                return asked if asked * self.direction < 0 else min(max(asked, -most), most)
             case "scaled" | "reversed":
                 return min(max(self.figure * asked, -1), 1)
         return self.figure
@@ -70,8 +81,8 @@ class Curve(NamedTuple):
     def miss(self, level: Level) -> float:
         """How far the level lies from the curve, in units of what is allowed."""
         ends = [self.ran(level.asked.low_kw), self.ran(level.asked.high_kw)]
-        if self.finding == "reversed" and level.at_edge == -level.direction:
-            ends.append(0.0)  # its controller has stopped it, which a battery that runs by itself ignores
+        if any(each * level.at_end > 0 for each in ends):
+            ends.append(0.0)
         nearest = Range(min(ends), max(ends)).nearest_kw(level.ran)
         return abs(level.ran - nearest) / (NOTHING + FIT_SLACK * abs(nearest))
 
@@ -83,14 +94,26 @@ class Curve(NamedTuple):
     @property
     def must_stop(self) -> bool:
         """Any other fault gives no more than was asked, or ignores the setpoint."""
-        return self.finding in ("reversed", "erratic") or (self.finding == "scaled" and self.figure > 1)
+        is_harmful_scale = self.finding == "scaled" and not 0 < self.figure <= 1
+        return self.finding in ("reversed", "erratic") or is_harmful_scale
 
 
-class Probe(NamedTuple):
-    """A power to ask for. Unless it `is_exact`, a limit may change it."""
+TRIPPED, REVERSED = Curve("tripped"), Curve("reversed", -1.0)
+OBEDIENT = Curve("scaled", 1.0)
 
-    share: float
-    is_exact: bool = False
+
+def curves_through(level: Level) -> list[Curve]:
+    """Those of each fault that could have given this level."""
+    if abs(level.ran - level.asked.nearest_kw(level.ran)) <= NOTHING:
+        return []
+    curves = [TRIPPED, REVERSED, Curve("scaled", 1 / WRONG_UNIT), Curve("scaled", WRONG_UNIT)]
+    if not level.is_nothing:
+        curves.append(Curve("stuck", level.ran))
+        asked = (each for each in (level.asked.middle_kw, *level.asked) if abs(each) > NOTHING)
+        curves += [Curve("scaled", level.ran / each) for each in asked if level.ran / each >= -MIRROR]
+    if level.is_short:
+        curves += [Curve("weak", level.ran, level.direction), Curve("weak", level.ran)]
+    return [each for each in dict.fromkeys(curves) if each.explains(level)]
 
 
 def diagnose(first: Level, second: Level, before: float, is_brief: bool) -> Curve | None:
@@ -98,92 +121,46 @@ def diagnose(first: Level, second: Level, before: float, is_brief: bool) -> Curv
 
     None if the two levels fit no fault, or can't tell a harmful one from another.
     """
-    if first.is_tapering and second.follows and abs(second.ran) > NOTHING:
+    if first.is_tapering and second.follows and not second.is_nothing:
         return Curve("tapering", first.ran, first.direction)
-    if Curve("tripped").explains(first) and Curve("tripped").explains(second):
-        return None if second.follows else Curve("tripped")
-    curves = [*_curves_through(first), *_curves_through(second)]
+    curves = [*curves_through(first), *curves_through(second)]
     fitting = [each for each in curves if each.explains(first) and each.explains(second)]
-    if second.follows:  # only a fault that predicted this is borne out by it
-        fitting = [each for each in fitting if _is_borne_out(each, first, second, is_brief)]
-    least = second._replace(asked=Range(*[second.asked.nearest_kw(0)] * 2))  # a wide range proves no mirror
-    fitting = [each for each in fitting if each.finding != "reversed" or each.explains(least)]
-    findings = {each.finding for each in fitting}
-    if not fitting or {"stuck", "reversed"} <= findings:
+    if TRIPPED in fitting:
+        return None if second.follows else TRIPPED
+    harmless = [each for each in fitting if not each.must_stop]
+    if harmless and REVERSED in fitting and second.at_end and not second.follows:
+        # No step that it can be given would tell, and it can do no more harm.
+        return Curve("stuck_or_reversed", first.ran)
+    if harmless and len(harmless) < len(fitting) and not (second.at_end or second.follows):
         return None
-    if {"stuck", "weak"} <= findings:  # a weak battery has moved to get there
+    fitting = [each for each in fitting if _is_borne_out(each, first, second, is_brief)]
+    fitting = [each for each in fitting if not each.must_stop] or fitting
+    if REVERSED in fitting:
+        return REVERSED
+    if {"stuck", "weak"} <= {each.finding for each in fitting}:  # a weak battery has moved to get there
         unlikely = "weak" if abs(first.ran - before) <= NOTHING else "stuck"
         fitting = [each for each in fitting if each.finding != unlikely]
     # Where the second level settles nothing, the mildest name is given.
-    return min(fitting, key=lambda c: c.miss(first) + c.miss(second) + 0.1 * (c.finding == "scaled"))
-
-
-def _curves_through(level: Level) -> list[Curve]:
-    curves, asked = [], level.asked.middle_kw
-    if abs(level.ran - level.asked.nearest_kw(level.ran)) <= NOTHING:
-        return []
-    if abs(level.ran) > NOTHING:
-        curves.append(Curve("stuck", level.ran))
-    if level.is_short:
-        curves.append(Curve("weak", level.ran, level.direction))
-    if abs(asked) > NOTHING and abs(level.ran) > NOTHING:
-        gain = level.ran / asked
-        if gain > 0:
-            curves.append(Curve("scaled", gain))
-        else:
-            curves += [Curve("reversed", each) for each in (-1, gain) if each >= -MIRROR]
-    return curves
-
-
-def _is_borne_out(curve: Curve, first: Level, second: Level, is_brief: bool) -> bool:
-    nearest = second.asked.nearest_kw(second.ran)
-    is_out = abs(second.ran - nearest) > NOTHING + FIT_SLACK * abs(nearest)  # if by too little to doubt
-    if curve.finding == "weak":  # one short half-hour may have been a brief outage
-        return is_out or (is_brief and abs(second.ran) > NOTHING)
-    if curve.finding == "scaled" and curve.figure > 1:
-        return abs(first.ran) >= SATURATED
-    return curve.finding == "scaled" and abs(second.ran - nearest) > NOTHING and (is_brief or is_out)
-
-
-def next_probe(level: Level, wanted: float, room: Range, is_brief: bool) -> Probe:
-    """After a level that departed. `room` is the power that passes no limit.
-
-    An exact probe is in the direction that was asked for, and only where the battery has been measured to be
-    working against a limit, or for a few seconds.
-    """
-    asked, ran, direction = abs(level.asked.middle_kw), abs(level.ran), level.direction
-    if asked < NOTHING:
-        return Probe(0.0)
-    if level.is_opposite:
-        # Over a half-hour, a grid limit could explain any discharge, so a step of discharge proves less.
-        can_turn = room.holds(-direction * STEP_SHARE) and (is_brief or direction < 0)
-        if can_turn and abs(ran - STEP_SHARE) > 2 * TOLERANCE:
-            return Probe(-direction * STEP_SHARE)  # a reversed battery then does what was wanted
-        is_large = asked > 1.5 * STEP_SHARE
-        return Probe(direction * (STEP_SHARE if is_large else asked + STEP_SHARE), is_exact=True)
-    if not level.is_short:
-        return Probe(0.0 if ran >= SATURATED else direction * asked / 2, is_exact=is_brief)
-    if ran <= NOTHING:
-        if level.near_end == direction and room.holds(-direction * STEP_SHARE):
-            return Probe(-direction * STEP_SHARE)
-        return Probe(wanted if abs(wanted) >= 2 * STEP_SHARE else direction * 2 * STEP_SHARE)
-    if is_brief and ran > 2 * TOLERANCE:
-        return Probe(direction * max(ran / 2, ran - STEP_SHARE), is_exact=True)
-    return Probe(
-        direction * (asked + 2 * STEP_SHARE if asked <= 0.5 else (asked + ran) / 2), is_brief and asked > 0.5
+    return min(
+        fitting, key=lambda c: c.miss(first) + c.miss(second) + 0.1 * (c.finding == "scaled"), default=None
     )
 
 
-def proving_probe(curve: Curve, room: Range) -> Probe | None:
-    """A harmless step that a battery could follow only if it were rid of this fault."""
-    size = harm = STEP_SHARE
+def _is_borne_out(curve: Curve, first: Level, second: Level, is_brief: bool) -> bool:
+    """By a second level that a sound battery would not have given, since the first may have been an outage.
+
+    A probe of a few seconds comes too soon for that to be likely, so it need only be as the fault predicts.
+    """
+    if second.is_excusable and (first.is_excusable or (curve.must_stop and curve != REVERSED)):
+        return False
+    if curve.figure < 0 and curve.must_stop:  # a wide range of setpoints proves no mirror
+        least = second.asked.nearest_kw(0)
+        return not second.follows and curve.explains(second._replace(asked=Range(least, least)))
+    if not second.follows:
+        return True
     if curve.finding == "weak":
-        size = harm = min(abs(curve.figure) + 1.5 * STEP_SHARE, 1)
-    elif curve.must_stop:
-        harm = min(STEP_SHARE * curve.figure, 1) if curve.finding == "scaled" else STEP_SHARE
-    elif curve.finding not in ("tripped", "scaled"):
-        return None
-    for direction in (curve.direction,) if curve.direction else (-1, 1):
-        if room.holds(direction * harm) and room.holds(direction * size):
-            return Probe(math.copysign(size, direction))
-    return None
+        return not OBEDIENT.explains(second) or (is_brief and not second.is_nothing)
+    if curve.must_stop:
+        return is_brief and abs(first.ran) >= SATURATED
+    is_out = abs(second.ran - second.asked.nearest_kw(second.ran)) > NOTHING
+    return curve.finding == "scaled" and is_out and (is_brief or not OBEDIENT.explains(second))

@@ -13,11 +13,12 @@ from typing import Self
 from msgspec.structs import replace
 
 from feedercast.config import BatteryConfig
-from feedercast.equipment.charge import ChargeBalance
-from feedercast.equipment.diagnosis import Curve, Probe
+from feedercast.equipment.charge import ENERGY_ERROR, ChargeBalance
+from feedercast.equipment.diagnosis import Curve
 from feedercast.equipment.meter import MeterTrial
 from feedercast.equipment.observation import MAX_LAG_S, STEP_SHARE, Observation, Range
 from feedercast.equipment.power import PowerTrial
+from feedercast.equipment.probes import Probe
 from feedercast.equipment.response import Response
 from feedercast.equipment.sign import SignWatch
 from feedercast.verdict import Verdict, unavailable
@@ -70,8 +71,7 @@ class BatteryMonitor:
         if self.verdict.finding in ("blocked", "reversed"):
             return None
         power_kw = self.settings.power_kw
-        shares = Range(room.low_kw / power_kw, room.high_kw / power_kw)
-        return self.power.wanted_probe(wanted_kw / power_kw, shares)
+        return self.power.wanted_probe(wanted_kw / power_kw, room.over(power_kw), self._left().over(power_kw))
 
     def steer(self, wanted_kw: float, room: Range) -> float:
         """For a fast loop: `wanted_kw`, a probing step, or 0."""
@@ -98,6 +98,14 @@ class BatteryMonitor:
         self.power.forget()
         self.charge.is_reversed = False
         self._conclude()
+
+    def _left(self) -> Range:
+        """The mean power that could empty or fill the battery by the next sample."""
+        settings, soc = self.settings, self.last.soc if self.last else None
+        if soc is None:
+            return Range()
+        per_soc_kw = (1 - ENERGY_ERROR) * settings.capacity_kwh * 3600 / self.power.response.interval_s
+        return Range(min(settings.soc_min - soc, 0) * per_soc_kw, max(settings.soc_max - soc, 0) * per_soc_kw)
 
     def _reach(self) -> Range:
         """What the battery itself allows now."""
@@ -181,11 +189,11 @@ class BatteryMonitor:
     def _verdict_on(self, curve: Curve) -> Verdict:
         finding, kw = curve.finding, curve.figure * self.settings.power_kw
         if finding in ("weak", "tapering"):
-            limits_kw = (abs(kw), math.inf) if curve.direction > 0 else (math.inf, abs(kw))
-            return Verdict(finding, f"{kw:+.1f}", *limits_kw)
+            charge_kw, discharge_kw = (math.inf if curve.direction == -sign else abs(kw) for sign in (1, -1))
+            return Verdict(finding, f"{kw:+.1f}", charge_kw, discharge_kw)
         if finding == "scaled" and not curve.must_stop:
             return Verdict(finding, f"{curve.figure:.2g}", kw, kw)
-        figure = f"at least {curve.figure:.2g}" if finding == "scaled" else f"{kw:+.1f}"
+        figure = f"{curve.figure:.2g} or more" if finding == "scaled" else f"{kw:+.1f}"
         return unavailable(finding, figure, curve.must_stop)
 
 

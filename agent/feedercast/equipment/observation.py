@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 MAX_LAG_S = 60  # a sound inverter or meter may be this late
 TOLERANCE = 0.05  # of the battery's power: standby draw, a deadband and metering error
+NOTHING = 0.025  # of the battery's power: standby draw alone
 STEP_SHARE = 0.2  # of the battery's power: a small step, which still stands out from noise
 
 
@@ -27,6 +28,9 @@ class Range(NamedTuple):
     def holds(self, kw: float) -> bool:
         return self.low_kw <= kw <= self.high_kw
 
+    def over(self, unit_kw: float) -> "Range":
+        return Range(self.low_kw / unit_kw, self.high_kw / unit_kw)
+
     def within(self, other: "Range") -> "Range":
         return Range(other.nearest_kw(self.low_kw), other.nearest_kw(self.high_kw))
 
@@ -43,6 +47,7 @@ class Observation(NamedTuple):
     lowest_load_kw: float | None = None  # that the node's forecast allows for in the day ahead
     max_charge_kw: float | None = None  # the battery's own present limits
     max_discharge_kw: float | None = None
+    possible: Range | None = None  # `asked`, had the load swung far more than usual within a report
 
 
 def sign_of(kw: float) -> int:

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 
-from feedercast.equipment.diagnosis import NOTHING, Curve, Level, Probe, diagnose, next_probe, proving_probe
-from feedercast.equipment.observation import MAX_LAG_S, STEP_SHARE, Observation, Range, sign_of
+from feedercast.equipment.diagnosis import Curve, Level, diagnose
+from feedercast.equipment.observation import MAX_LAG_S, NOTHING, STEP_SHARE, Observation, Range, sign_of
+from feedercast.equipment.probes import Probe, brief_probe, proving_probe, telling_probe
 from feedercast.equipment.response import Response
 
 UNEXPLAINED_LEVELS = 4  # in a row, before a battery is called erratic
 RETRY_S = 300  # between trials of a battery with a fault; on slow reports, every second one
 REST_S = 900  # after a setpoint was held for nothing, as a battery that ramps slowly would have it held often
+SWINGING_S = 6 * 3600  # for which a load is taken to swing widely, once a probe has shown that it did
 NEARLY_FULL, NEARLY_EMPTY = 0.75, 0.2  # beyond these, cells take or give less
 EDGE_SOC = 0.015
 
@@ -26,6 +28,8 @@ class PowerTrial:
     probe: Probe | None = None
     probe_age_s: float = 0.0
     wait_s: float = 0.0  # until the next probe that no doubt calls for
+    swinging_s: float = 0.0
+    is_idle: bool = True  # at the last level
 
     @property
     def is_brief(self) -> bool:
@@ -34,11 +38,12 @@ class PowerTrial:
 
     def observe(self, seen: Observation, power_kw: float) -> None:
         self.wait_s = max(self.wait_s - seen.elapsed_s, 0.0)
+        self.swinging_s = max(self.swinging_s - seen.elapsed_s, 0.0)
         if (level := self._level(seen, power_kw)) is None:
             return
         if seen.soc is not None:
-            level = Level(*level[:3], _near_end(seen.soc), self._at_edge(seen.soc))
-        self.probe = None
+            level = level._replace(near_end=_near_end(seen.soc), at_end=self._at_end(seen.soc))
+        self.probe, self.is_idle = None, level.is_nothing
         if self.doubt:
             self._conclude(self.doubt, level)
         else:
@@ -47,10 +52,10 @@ class PowerTrial:
         if level.follows and is_settled and not self.doubt and not self.curve:
             self.before = level.ran
 
-    def wanted_probe(self, wanted: float, room: Range) -> Probe | None:
-        """It stands until it has given a level."""
+    def wanted_probe(self, wanted: float, room: Range, left: Range) -> Probe | None:
+        """It stands until it has given a level. `left` would empty or fill the battery in an interval."""
         if self.probe is None:
-            self.probe, self.probe_age_s = self._new_probe(wanted, room), 0.0
+            self.probe, self.probe_age_s = self._new_probe(wanted, room, left), 0.0
         return self.probe
 
     def forget(self) -> None:
@@ -58,10 +63,11 @@ class PowerTrial:
         self.unexplained = 0
 
     def _level(self, seen: Observation, power_kw: float) -> Level | None:
-        asked = Range(seen.asked.low_kw / power_kw, seen.asked.high_kw / power_kw)
+        asked = seen.asked.over(power_kw)
         ran = None if seen.battery_kw is None else seen.battery_kw / power_kw
         if not self.is_brief:
-            return None if ran is None else Level(asked, ran)
+            possible = seen.possible.over(power_kw) if seen.possible else None
+            return None if ran is None else Level(asked, ran, possible=possible)
         self.response.add(seen.elapsed_s, asked, ran)
         self.probe_age_s += seen.elapsed_s
         if self.doubt and self.probe:
@@ -83,23 +89,29 @@ class PowerTrial:
             self.curve = None
         elif level.is_tapering and self._expects_taper(level):
             self.curve = Curve("tapering", level.ran, level.direction)
-        else:
+        elif level.is_nothing or not (level.is_excusable and self.swinging_s):
             self.doubt, self.unexplained = level, 1
 
     def _expects_taper(self, level: Level) -> bool:
         """A probe of a half-hour is not worth its cost, unless the battery gives nothing at all."""
         if self.curve:
             return self.curve.finding == "tapering"
-        return not self.is_brief and abs(level.ran) > NOTHING
+        return not self.is_brief and not level.is_nothing
 
     def _conclude(self, first: Level, second: Level) -> None:
         self.doubt = None
         is_acquitted = second.follows and abs(second.ran - first.ran) > 2 * NOTHING  # else nothing was asked
-        if curve := diagnose(first, second, self.before, self.is_brief):
+        curve = diagnose(first, second, self.before, self.is_brief)
+        # A loop whose swings cancel twice is no rarity where the battery is full or empty.
+        may_have_cancelled = first.is_excusable and second.is_excusable and second.at_end
+        if curve and not (may_have_cancelled and self.unexplained < 2):
             self._find(curve)
+        elif not curve and first.is_excusable and (second.follows or second.is_excusable):
+            self.swinging_s = SWINGING_S
+            self._judge(second)
         elif self.unexplained + 1 < UNEXPLAINED_LEVELS and not is_acquitted:
             self.doubt, self.unexplained = first if second.follows else second, self.unexplained + 1
-        elif second.follows:
+        elif second.follows or second.is_excusable:
             self._judge(second)
         else:
             self._find(Curve("erratic"))
@@ -111,16 +123,19 @@ class PowerTrial:
     def _retry_s(self) -> float:
         return max(RETRY_S, self.response.interval_s)
 
-    def _new_probe(self, wanted: float, room: Range) -> Probe | None:
+    def _new_probe(self, wanted: float, room: Range, left: Range) -> Probe | None:
+        if self.doubt and self.is_brief:
+            return brief_probe(self.doubt, wanted, room)
         if self.doubt:
-            return next_probe(self.doubt, wanted, room, self.is_brief)
+            return telling_probe(self.doubt, wanted, room, left)
         if (curve := self.curve) is None:
             if self.wait_s or not self.is_brief or (asked := self.response.unanswered()) is None:
                 return None
             self.wait_s = REST_S
             return Probe(sign_of(asked) * max(abs(asked), STEP_SHARE))
         # A battery that gives nothing costs nothing to ask, so it is asked all the time.
-        if curve.finding == "reversed" or (self.wait_s and curve.finding != "tripped"):
+        is_dead = curve.finding in ("tripped", "stuck", "stuck_or_reversed") and self.is_idle
+        if not is_dead and (self.wait_s or curve.finding in ("reversed", "stuck")):
             return None
         probe = proving_probe(curve, room)
         if probe is None or (abs(wanted) > STEP_SHARE / 2 + NOTHING and not curve.must_stop):
@@ -128,11 +143,8 @@ class PowerTrial:
         self.wait_s = 2 * self._retry_s
         return probe
 
-    def _at_edge(self, soc: float) -> int:
-        for direction, edge in zip((-1, 1), self.band, strict=True):
-            if abs(soc - edge) <= EDGE_SOC and 2 * EDGE_SOC < edge < 1 - 2 * EDGE_SOC:
-                return direction
-        return 0
+    def _at_end(self, soc: float) -> int:
+        return (soc >= self.band[1] - EDGE_SOC) - (soc <= self.band[0] + EDGE_SOC)
 
 
 def _near_end(soc: float) -> int:

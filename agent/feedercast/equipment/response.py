@@ -7,8 +7,8 @@ time is measured each time that it starts from rest. All powers here are shares 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from feedercast.equipment.diagnosis import NOTHING, SLACK, Level
-from feedercast.equipment.observation import MAX_LAG_S, STEP_SHARE, TOLERANCE, Range, sign_of
+from feedercast.equipment.diagnosis import SLACK, Level
+from feedercast.equipment.observation import MAX_LAG_S, NOTHING, STEP_SHARE, TOLERANCE, Range, sign_of
 
 STEADY_S, STEADY_BAND = 5, 0.03
 # The slowest ramp that grid codes ask for, 10% a minute, goes 2.5% of the way in this time.
