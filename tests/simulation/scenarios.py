@@ -102,6 +102,12 @@ SCENARIOS = {
         Fault("pause", at(16, 45), 120, Ways("mqtt")),
         hours=1.1,
     ),
+    "lasting_overload_upstream": evening(
+        Site(fast_s=10, has_upstream=True, reserve_soc=0.9),
+        Fault("load_step", at(16, 10), HOUR_S, 370),
+        hours=0.5,
+        soc=0.3,
+    ),
     "load_step_during_a_long_grace": charging(
         Site(control="setpoint", objective="cost", grace_s=360),
         Fault("meter_late", at(15, 10), HOUR_S, 340),

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from feedercast.dispatch.inputs import DispatchInputs
 from feedercast.outputs import Bound, Cap, Command
 
@@ -27,6 +29,12 @@ def is_alike(new: Command | Cap, old: Command | Cap, deadband_kw: float) -> bool
         return False
     is_near = _are_near(_figures_kw(new), _figures_kw(old), deadband_kw)
     return is_near and _are_near(_shares(new.bounds), _shares(old.bounds), SHARE_DEADBAND)
+
+
+def limits_of(command: Command) -> Command:
+    """Without what it asks for its objective."""
+    bounds = tuple(each for each in command.bounds if each.rank != "objective")
+    return replace(command, battery_kw=0.0, bounds=bounds)
 
 
 def _figures_kw(command: Command | Cap) -> list[float | None]:

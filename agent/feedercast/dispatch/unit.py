@@ -291,17 +291,16 @@ class BatteryUnit:
         return command
 
     def _is_news(self, command: Command, inputs: DispatchInputs) -> bool:
-        """While a fast meter shows a bound deciding the power, a change in `battery_kw` alone is none."""
-        if not self.sent or inputs.must_send:
+        """While a fast meter shows a limit deciding the power, a change in what it overrides is none."""
+        sent, node = self.sent, self.settings.node
+        if not sent or inputs.must_send:
             return True
         live_kw = {name: each.live_kw for name, each in inputs.nodes.items() if each.live_kw is not None}
-        if live_kw.keys() >= {self.settings.node, *(each.node for each in command.bounds)}:
-            new_kw, old_kw = (
-                loop.battery_kw(each, self.settings.node, live_kw) for each in (command, self.sent)
-            )
-            if abs(new_kw - old_kw) < self._deadband_kw:
-                command = structs.replace(command, battery_kw=self.sent.battery_kw)
-        return not issuing.is_alike(command, self.sent, self._deadband_kw)
+        if live_kw.keys() >= {node, *(each.node for each in command.bounds)}:
+            change_kw = loop.battery_kw(command, node, live_kw) - loop.battery_kw(sent, node, live_kw)
+            if abs(change_kw) < self._deadband_kw:
+                command, sent = issuing.limits_of(command), issuing.limits_of(sent)
+        return not issuing.is_alike(command, sent, self._deadband_kw)
 
     def halt(self, now_s: float) -> None:
         """The gate has overridden the last command with a stop."""
