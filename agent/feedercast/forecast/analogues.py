@@ -61,12 +61,13 @@ class Analogues(NamedTuple):
     def of(cls, history: LoadHistory, today: CalendarDay, leads: int) -> Self:
         """For forecasts of `leads` half-hours, up to a day's."""
         loads_kw, kinds = history.loads_kw[:, -SEARCHED_DAYS:, :PEAK], history.days.kind[:, -SEARCHED_DAYS:]
-        nodes = np.arange(len(kinds))
         alike = (kinds[:, None] == np.arange(3)[:, None]) + np.float32(0.1)
         profiles_kw = normalised(alike * history.recency(10, SEARCHED_DAYS)[:, None]) @ loads_kw @ _SMOOTH
-        by_day_kw = profiles_kw[nodes[:, None], np.column_stack([kinds, today.kind, today.kind])]
-        mean_kw = np.broadcast_to(profiles_kw[:, :1].mean(axis=2, keepdims=True), by_day_kw.shape)
-        origins_kw = np.stack([by_day_kw, mean_kw], axis=1)
+        # [nodes, search, days, 48], as far as tomorrow: each day's profile, and then one flat level.
+        kinds = np.concatenate([kinds, today.kind[:, None], today.kind[:, None]], axis=1)
+        origins_kw = np.empty((len(kinds), 2, SEARCHED_DAYS + 2, DAY_STEPS), np.float32)
+        origins_kw[:, 0] = profiles_kw[np.arange(len(kinds))[:, None], kinds]
+        origins_kw[:, 1] = profiles_kw[:, :1].mean(axis=2, keepdims=True)
         x = loads_kw[:, None] - origins_kw[:, :, :-2]
         unit_kw = np.sqrt((x[:, :1] ** 2).mean(axis=(2, 3))) + 1e-3 * history.level_kw + SMALLEST_KW
         x /= unit_kw[..., None, None]
@@ -76,7 +77,8 @@ class Analogues(NamedTuple):
         by_kind = 1 / history.likeness(today, other_rest_day=0.7, unlike=0.4)[:, -SEARCHED_DAYS:]
         ages = np.where(history.is_real[:, -SEARCHED_DAYS:], _AGE_PENALTIES, NEVER).astype(np.float32)
         by_day = np.stack([ages, ages * by_kind], axis=1)
-        penalties = np.roll(by_day.repeat(DAY_STEPS, axis=-1), -(leads // 2), axis=-1)  # by the leads' day
+        days_of_leads = (np.arange(series.shape[-1]) + leads // 2) // DAY_STEPS
+        penalties = by_day.take(days_of_leads, axis=-1, mode="clip")
         penalties[..., :LAGS] = NEVER
         penalties[..., 1 - leads :] = np.inf
         return cls(

@@ -7,6 +7,7 @@ and a network's are learned by the same code, and these functions join and part 
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -48,12 +49,18 @@ def _each_array(function: Callable[..., Array], states: Sequence[State]) -> Stat
 
 
 def _mapped(function: Callable[..., Array], states: Sequence[Any]) -> Any:
-    first = next((state for state in states if state is not None), None)
-    if first is None:
+    known = [state for state in states if state is not None]
+    if not known:
         return None
-    states = [_mapped(np.zeros_like, [first]) if state is None else state for state in states]
-    if isinstance(first, np.ndarray):
+    if len(known) < len(states):
+        zeros = _mapped(np.zeros_like, known[:1])
+        states = [zeros if state is None else state for state in states]
+    kind = type(known[0])
+    if kind is np.ndarray:
         return function(*states)
-    names = [field.name for field in fields(first)] if is_dataclass(first) else first._fields
-    kind: Any = type(first)
-    return kind(*(_mapped(function, [getattr(state, name) for state in states]) for name in names))
+    return kind(*[_mapped(function, [getattr(each, name) for each in states]) for name in _field_names(kind)])
+
+
+@cache
+def _field_names(kind: Any) -> Sequence[str]:
+    return [field.name for field in fields(kind)] if is_dataclass(kind) else list(kind._fields)

@@ -46,7 +46,7 @@ class CalendarDay(NamedTuple):
     @classmethod
     def of(cls, table: Array) -> Self:
         """From days along the leading axes, whose fields are along the last."""
-        return cls(*(table[..., field] for field in range(len(cls._fields))))
+        return cls(*[table[..., field] for field in range(len(cls._fields))])
 
     def as_ordinary(self) -> Self:
         """One day, as if there were no holidays."""

@@ -32,6 +32,10 @@ NUGGET = 0.005  # keeps R positive definite when a clock change repeats a half-h
 _LAG = np.abs(np.subtract.outer(np.arange(SPAN), np.arange(SPAN)))
 _DECAYS = np.array([0.0, 0.6, 0.9, 0.99])[:, None] ** np.arange(SPAN)  # noise, an hour, hours, days
 _PRIOR_SHARES, _PRIOR_DAYS = np.array([0.35, 0.3, 0.25, 0.1]), 3  # a new node's mix of them, and its weight
+_PAIRS_BY_LAG = np.bincount(_LAG.ravel())
+# `_FIT_SHARES @ by_lag` is the mix that fits best, by weighted least squares. Short lags matter most.
+_EMPHASIS = 1 / (1 + np.arange(SPAN))
+_FIT_SHARES = np.linalg.solve(_DECAYS * _EMPHASIS @ _DECAYS.T, _DECAYS * _EMPHASIS)
 
 
 class IntradayState(NamedTuple):
@@ -59,7 +63,7 @@ class ConditionedCopula:
 
     def __init__(self, correlation: Floats, day_ahead_kw: Floats, steps_today: int) -> None:
         self.correlation, self.day_ahead_kw = correlation, day_ahead_kw
-        self.factor: Floats = np.linalg.cholesky(correlation).astype(float)
+        self.factor: Floats = np.linalg.cholesky(correlation).astype(float, copy=False)
         self._whitening = np.linalg.inv(self.factor[:steps_today, :steps_today])
 
     def given(self, loads_kw: Floats, steps: int, clock_step: int) -> IntradayState:
@@ -153,11 +157,10 @@ def _blur_along_diagonals(products: Floats) -> Floats:
 
 
 def _stationary(sample: Floats, count: int) -> Floats:
-    """A sum of exponential decays, fitted to the sample's mean at each lag. Short lags matter most."""
-    by_lag = np.bincount(_LAG.ravel(), sample.ravel()) / np.bincount(_LAG.ravel())
+    """A sum of exponential decays, fitted to the sample's mean at each lag."""
+    by_lag = np.bincount(_LAG.ravel(), sample.ravel()) / _PAIRS_BY_LAG
     by_lag = (count * by_lag + _PRIOR_DAYS * _PRIOR_SHARES @ _DECAYS) / (count + _PRIOR_DAYS)
-    emphasis = 1 / np.sqrt(1 + np.arange(SPAN))
-    shares = np.linalg.lstsq((_DECAYS * emphasis).T, by_lag * emphasis)[0].clip(min=0.005)
+    shares = np.maximum(_FIT_SHARES @ by_lag, 0.005)
     return np.asarray((shares / shares.sum() @ _DECAYS)[_LAG])
 
 

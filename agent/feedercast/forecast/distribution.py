@@ -5,11 +5,13 @@ The *z-value* of a level p is Phi^-1(p), where Phi is the standard normal distri
 beyond the levels a quantile is linear in z, so each row maps load to z and back, one to one.
 """
 
+from functools import lru_cache
 from statistics import NormalDist
 
 import numpy as np
 
 from feedercast.config.section import MAX_KW
+from feedercast.forecast.batch import Array
 from feedercast.limits import Bounds
 from feedercast.outputs import LEVELS, Overload, PeakUpdate
 from feedercast.slots import Floats, Ints
@@ -18,10 +20,7 @@ Z_VALUES: Floats = np.array([NormalDist().inv_cdf(level) for level in LEVELS])
 MEDIAN = len(LEVELS) // 2
 MAX_Z = 4.0  # an absurd reading counts as no more than a very rare one
 _WIDTHS = np.diff(Z_VALUES)
-# A segment lies between two levels, and the outer ones have no end. A cell holds at most one level.
-_CELLS_PER_Z = 16
-_SEGMENTS = Z_VALUES[1:-1].searchsorted(np.arange(-MAX_Z, MAX_Z, 1 / _CELLS_PER_Z))  # where each cell starts
-_CELL_ENDS = np.append(Z_VALUES[1:-1], np.nan)[_SEGMENTS]  # of those segments
+_INNER_Z = Z_VALUES[1:-1, None, None]
 _TINY = 1e-12
 LEVEL_MASSES = np.diff([0, *(LEVELS[1:] + LEVELS[:-1]) / 2, 1])  # the probability nearest to each level
 # Phi as a table, which is good to 1e-7. SciPy's would take 17 MB of a gateway's memory.
@@ -48,26 +47,36 @@ def mean_kw(quantiles_kw: Floats) -> Floats:
 
 
 def load_at(quantiles: Floats, z: Floats) -> Floats:
-    """The loads [rows, n] at z-values [rows, n]. A table finds each one's segment, as a search is slower."""
-    cells = np.fmin(np.fmax(z * _CELLS_PER_Z + MAX_Z * _CELLS_PER_Z, 0), len(_SEGMENTS) - 1).astype(np.intp)
-    places = _SEGMENTS.take(cells)
-    places += z >= _CELL_ENDS.take(cells)
-    places = places + np.arange(0, len(_WIDTHS) * len(quantiles), len(_WIDTHS))[:, None]
+    """The loads [rows, n] at z-values [rows, n]."""
+    places = _segments(z >= _INNER_Z) + _row_starts(len(quantiles), len(_WIDTHS))
     slopes = (quantiles[:, 1:] - quantiles[:, :-1]) / _WIDTHS
-    loads = slopes.take(places)
+    loads: Floats = slopes.take(places)
     loads *= z
     loads += (quantiles[:, :-1] - slopes * Z_VALUES[:-1]).take(places)
-    return np.asarray(loads)
+    return loads
 
 
 def z_value_of(quantiles: Floats, loads: Floats) -> Floats:
     """The z-values [rows, n] of loads [rows, n]; NaN for a gap."""
-    is_above = np.greater(loads, quantiles.T[1:-1, :, None], order="C")  # [levels, rows, n]
-    left = np.add.reduce(is_above.view(np.uint8), dtype=np.uint8).astype(np.intp)  # bytes add up quickest
-    flat = left + np.arange(0, quantiles.size, len(LEVELS))[:, None]  # flat indices are the quickest
-    low, high = quantiles.take(flat), quantiles.take(flat + 1)
-    z = Z_VALUES.take(left) + _WIDTHS.take(left) * (loads - low) / np.maximum(high - low, _TINY)
-    return np.asarray(np.maximum(np.minimum(z, MAX_Z), -MAX_Z))
+    segments = _segments(np.greater(loads, quantiles.T[1:-1, :, None], order="C")).astype(np.intp)
+    places = segments + _row_starts(len(quantiles), len(LEVELS))
+    low, high = quantiles.take(places), quantiles.take(places + 1)
+    z: Floats = Z_VALUES[segments] + _WIDTHS[segments] * (loads - low) / np.maximum(high - low, _TINY)
+    return np.maximum(np.minimum(z, MAX_Z), -MAX_Z)
+
+
+def _segments(is_past_level: Array) -> Array:
+    """Which segment holds each value, from whether it is past each inner level [levels, rows, n].
+
+    A segment lies between two levels, and the outer ones have no end. To count bytes is quicker than a search.
+    """
+    return np.asarray(np.add.reduce(is_past_level.view(np.uint8), dtype=np.uint8))
+
+
+@lru_cache(maxsize=256)
+def _row_starts(rows: int, width: int) -> Ints:
+    """Where each row of a flattened table begins, as flat indices are the quickest."""
+    return np.arange(0, rows * width, width)[:, None]
 
 
 def p_beyond(quantiles_kw: Floats, ratings: Bounds) -> Floats:

@@ -6,7 +6,7 @@ the peak back into the upper quantiles of the half-hours that are likely to hold
 
 import numpy as np
 
-from feedercast.forecast.distribution import Z_VALUES, normal_cdf, normal_quantile, z_value_of
+from feedercast.forecast.distribution import MAX_Z, Z_VALUES, normal_cdf, normal_quantile, z_value_of
 from feedercast.slots import Floats
 
 
@@ -21,7 +21,10 @@ def fused_quantiles(half_hours_kw: Floats, peaks_kw: Floats, p_peak: Floats) -> 
     loads_kw = np.sort(np.hstack([half_hours_kw, peaks_kw]), axis=1)
     own, peak = (normal_cdf(z_value_of(each, loads_kw)) for each in (half_hours_kw, peaks_kw))
     z = normal_quantile((1 - p_peak[:, None]) * own + p_peak[:, None] * peak)
-    return np.array([np.interp(Z_VALUES, *row) for row in zip(z, loads_kw, strict=True)])
+    # With the rows laid end to end along z, one interpolation inverts them all.
+    wanted = np.minimum(np.maximum(Z_VALUES, z[:, :1]), z[:, -1:])
+    offsets = 4 * MAX_Z * np.arange(len(z))[:, None]
+    return np.asarray(np.interp(wanted + offsets, (z + offsets).ravel(), loads_kw.ravel()))
 
 
 def peak_time_probabilities(hazard: Floats) -> Floats:

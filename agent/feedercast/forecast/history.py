@@ -94,8 +94,7 @@ class LoadHistory:
 
     def likeness(self, day: CalendarDay, other_rest_day: float, unlike: float) -> Array:
         """A weight for each past day: 1 if of this day's kind, `other_rest_day` for Saturday with Sunday."""
-        by_kinds = [[1, unlike, unlike], [unlike, 1, other_rest_day], [unlike, other_rest_day, 1]]
-        return np.asarray(np.array(by_kinds, np.float32)[day.kind[:, None], self.days.kind])
+        return np.asarray(_by_kinds(other_rest_day, unlike)[day.kind[:, None], self.days.kind])
 
     def last_like_day_kw(self, day: CalendarDay) -> Array:
         """The row of the last day of this one's kind, or of the last day if there has been none."""
@@ -138,6 +137,12 @@ class LoadHistory:
         days = np.maximum(self.count, 1)[:, None].astype(np.float32)
         floor_kw = (0.002 + 0.3 / days**3) * self.level_kw
         return np.asarray(0.85 * errors_kw + 0.15 * (errors_kw @ DAY_MEAN[:, None]) + floor_kw)
+
+
+@cache
+def _by_kinds(other_rest_day: float, unlike: float) -> Array:
+    table = [[1, unlike, unlike], [unlike, 1, other_rest_day], [unlike, other_rest_day, 1]]
+    return np.array(table, np.float32)
 
 
 def _ring(weeks: Array) -> tuple[Array, Array]:

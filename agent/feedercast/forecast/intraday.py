@@ -34,7 +34,7 @@ class IntradayForecast:
 
     def earlier_peaks_kw(self, count: int, rng: np.random.Generator) -> Floats:
         """Draws [count] of today's highest load until now. They differ only if some readings are missing."""
-        highest_kw = np.broadcast_to(self._earlier_kw(count, rng).max(axis=0, initial=-np.inf), count)
+        highest_kw = np.full(count, self._earlier_kw(count, rng).max(axis=0, initial=-np.inf))
         if late := len(self.marginals_kw) - len(self.quantiles_kw):
             late_kw = self._paths_kw(0, rng.standard_normal((late, count)))
             highest_kw = np.maximum(highest_kw, late_kw.max(axis=0))

@@ -10,6 +10,7 @@ The slope is 1 for most nodes, whose m is about half of s. The lowest loads are 
 """
 
 from dataclasses import dataclass
+from statistics import fmean, median
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -50,10 +51,8 @@ class LoadRange(NamedTuple):
 
     def after(self, loads_kw: Floats) -> "LoadRange":
         """With today's readings, which may have gaps."""
-        lowest_kw, highest_kw = (
-            np.fmin.reduce(loads_kw, initial=np.inf),
-            np.fmax.reduce(loads_kw, initial=-np.inf),
-        )
+        lowest_kw = np.fmin.reduce(loads_kw, initial=np.inf)
+        highest_kw = np.fmax.reduce(loads_kw, initial=-np.inf)
         return LoadRange(self.low.after(-float(lowest_kw)), self.high.after(float(highest_kw)))
 
     def held(self, loads_kw: Floats) -> Floats:
@@ -79,10 +78,8 @@ class DailyExtremes:
 
     def with_day(self, clock_kw: Array, scale_kw: Array) -> Self:
         """Takes half-hours without gaps."""
-        nodes, steps = (
-            np.arange(len(clock_kw))[:, None],
-            np.stack([clock_kw.argmin(1), clock_kw.argmax(1)], 1),
-        )
+        nodes = np.arange(len(clock_kw))[:, None]
+        steps = np.array([clock_kw.argmin(axis=1), clock_kw.argmax(axis=1)]).T
         extremes_kw = clock_kw[nodes, steps] * np.array([-1, 1], np.float32)
         return type(self)(
             appended(self.extremes_kw, extremes_kw), appended(self.scales_kw, scale_kw[nodes, steps])
@@ -115,6 +112,5 @@ def _limit(extremes_kw: Array, scales_kw: Array) -> Limit:
     if np.isfinite(extremes_kw).sum() < FEWEST_DAYS:
         return Limit.of(float(extremes_kw.max()), np.inf, 1.0)
     days = extremes_kw.argsort(kind="stable")[-HIGHEST_DAYS:]
-    highest_kw = extremes_kw[days].astype(float)
-    spread_kw = highest_kw[1:].mean() - highest_kw[0]
-    return Limit.of(float(highest_kw[-1]), float(spread_kw), float(np.median(scales_kw[days])))
+    lowest_kw, *higher_kw = extremes_kw[days].tolist()
+    return Limit.of(higher_kw[-1], fmean(higher_kw) - lowest_kw, median(scales_kw[days].tolist()))

@@ -53,7 +53,7 @@ class PeakPaths:
         `z` [steps, draws] are the copula's standard normals, and `earlier_kw` is [steps, draws or 1].
         """
         midnight, (highest_kw, steps) = self._midnight, _peaks(marginals_kw, z)
-        so_far_kw = np.broadcast_to(earlier_kw.max(axis=0, initial=-np.inf), z.shape[1])
+        so_far_kw = np.full(z.shape[1], earlier_kw.max(axis=0, initial=-np.inf))
         if len(earlier_kw):
             steps = np.where(highest_kw > so_far_kw, len(earlier_kw) + steps, earlier_kw.argmax(axis=0))
         weights = normalised(midnight.by_time[steps])
@@ -61,9 +61,9 @@ class PeakPaths:
         chosen = resampled(weights, count, rng)
         paths_kw = load_at(marginals_kw, _standardised(z, weights, chosen))
 
-        top_kw = paths_kw.max(axis=0)
+        top_kw, so_far_kw = paths_kw.max(axis=0), so_far_kw[chosen]
         moves_kw = share * np.interp(top_kw, midnight.own_kw, self.peak_kw - midnight.own_kw)
-        moves_kw = np.maximum(moves_kw, so_far_kw[chosen] - top_kw) * (top_kw > so_far_kw[chosen])
+        moves_kw = np.maximum(moves_kw, so_far_kw - top_kw) * (top_kw > so_far_kw)
         return _with_tops_moved(paths_kw, moves_kw, marginals_kw), chosen
 
     @cached_property
@@ -94,13 +94,13 @@ def mirrored_noise(steps: int, count: int, rng: np.random.Generator) -> Floats:
 def _peaks(quantiles_kw: Floats, z: Floats) -> tuple[Floats, Ints]:
     """Each path's highest load, and its step. Half-hours that could hardly hold it are passed over."""
     reach_kw = 1.5 * quantiles_kw[:, -1] - 0.5 * quantiles_kw[:, MEDIAN]  # about 3.5 standard deviations
-    steps = np.flatnonzero(reach_kw >= quantiles_kw[:, MEDIAN].max() - SMALLEST_KW)
+    (steps,) = (reach_kw >= quantiles_kw[:, MEDIAN].max() - SMALLEST_KW).nonzero()
     paths_kw = load_at(quantiles_kw[steps], z[steps])
     return paths_kw.max(axis=0), steps[paths_kw.argmax(axis=0)]
 
 
 def _with_tops_moved(paths_kw: Floats, moves_kw: Floats, marginals_kw: Floats) -> Floats:
-    """Where the moves would shift a half-hour's distribution too far, the published quantiles come first."""
+    """In place. Where the moves would shift a half-hour's distribution too far, its quantiles come first."""
     steps, count = paths_kw.shape
     tops = paths_kw.argmax(axis=0), np.arange(count)
     shifts_kw = np.bincount(tops[0], np.abs(moves_kw), steps) / count
@@ -108,16 +108,18 @@ def _with_tops_moved(paths_kw: Floats, moves_kw: Floats, marginals_kw: Floats) -
     moves_kw = moves_kw * np.minimum(most_kw / (shifts_kw + 1e-12), 1)[tops[0]]
     top_kw = paths_kw[tops] + moves_kw
     others = np.maximum(count - np.bincount(tops[0], minlength=steps), count / 2)
-    paths_kw = paths_kw - (np.bincount(tops[0], moves_kw, steps) / others)[:, None]
+    paths_kw -= (np.bincount(tops[0], moves_kw, steps) / others)[:, None]
     paths_kw[tops] = top_kw
-    return np.asarray(np.minimum(paths_kw, top_kw))
+    return np.asarray(np.minimum(paths_kw, top_kw, out=paths_kw))
 
 
 def _standardised(z: Floats, weights: Floats, chosen: Ints) -> Floats:
     mean = z @ weights
-    return np.asarray(
-        (z.take(chosen, axis=1) - mean[:, None]) / np.sqrt((z * z) @ weights - mean**2)[:, None]
-    )
+    deviation = np.sqrt((z * z) @ weights - mean**2)
+    standardised: Floats = z.take(chosen, axis=1)
+    standardised -= mean[:, None]
+    standardised /= deviation[:, None]
+    return standardised
 
 
 @cache

@@ -15,11 +15,10 @@ from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from feedercast.forecast.analogues import LAGS, Analogues
 from feedercast.forecast.calendar import CalendarDay
-from feedercast.forecast.columns import PEAK
+from feedercast.forecast.columns import CLOCK, PEAK
 from feedercast.forecast.copula import ConditionedCopula, IntradayState
 from feedercast.forecast.distribution import MAX_Z, MEDIAN, Z_VALUES, level_indices
 from feedercast.forecast.history import decay, normalised
@@ -49,6 +48,10 @@ _SPANS /= _SPANS.sum(axis=0)
 _SHORT_SPANS, _LONG_SPANS, _SPANS_OF_CHANGES = _SPANS.T[:2].copy(), _SPANS[:, 1:].copy(), _SPANS[1:]
 _OFFSETS = np.column_stack([np.zeros(LOOK_BACK), _SPANS])
 _CHANGES = np.diff(np.eye(LOOK_BACK), axis=1)
+# For the update at each time of day, the places in a table by the clock of what it sees and what it forecasts.
+_SEEN, _AHEAD = CLOCK[:, None] + np.arange(LOOK_BACK), CLOCK[:, None] + LOOK_BACK + _LEAD
+_ANGLES = math.tau * CLOCK / DAY_STEPS
+_TIMES_OF_DAY = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES), 1 / (1 + CLOCK)])
 _HALF_LIVES_DAYS = (0.3, 2, 6, 20)  # of the profiles, the first of which is yesterday
 
 
@@ -85,18 +88,14 @@ class DailyContext(NamedTuple):
         ages[1:] *= history.likeness(days_of_node, other_rest_day=0.4, unlike=0.1)[0, -count:]
         ages = normalised(ages)
         series = np.concatenate([loads[0, -LOOK_BACK:], loads.ravel(), medians_kw[:LEADS]])
-        days = sliding_window_view(series, DAY_STEPS + _WIDTH)[::DAY_STEPS]
+        days = series[DAY_STEPS * np.arange(count)[:, None] + np.arange(DAY_STEPS + _WIDTH)]
         profiles = ages @ days
         departures = days - profiles[-1]
-        before = departures[:, LOOK_BACK - 1 : -LEADS - 1]
-        drifts = [ages[-1] @ np.abs(departures[:, LOOK_BACK + lead :][:, :PEAK] - before) for lead in _LEAD]
+        before, after = departures[:, _SEEN[:, -1:]], departures[:, _AHEAD]
+        drifts = ages[-1] @ np.abs(after - before).swapaxes(0, 1)
         scales = scale.take(np.arange(-LOOK_BACK, DAY_STEPS + LEADS), mode="wrap")
-        sizes = sliding_window_view([scales, ages[-1] @ np.abs(departures)], LEADS, axis=1)[:, LOOK_BACK:-1]
-        jumps = (
-            sliding_window_view(ages[-1] @ np.abs(np.diff(departures)), LOOK_BACK - 1)[:PEAK] @ _SPANS[1:, 1:]
-        )
-        angle = math.tau * np.arange(DAY_STEPS) / DAY_STEPS
-        times = [np.sin(angle), np.cos(angle), 1 / (1 + np.arange(DAY_STEPS))]
+        sizes = [scales[_AHEAD], (ages[-1] @ np.abs(departures))[_AHEAD], drifts]
+        jumps = (ages[-1] @ np.abs(np.diff(departures)))[_SEEN[:, :-1]] @ _SPANS[1:, 1:]
 
         changes = np.diff(np.tanh(errors[-min(count, 14) :] / scale), axis=1).ravel()
         autocovariance = np.correlate(changes, changes[:-6], "valid")
@@ -117,8 +116,8 @@ class DailyContext(NamedTuple):
             nearness_prior=ages[-1] ** 0.7,
             profiles_kw=profiles,
             scale_kw=scales,
-            usual_sizes_kw=np.stack([*sizes, np.transpose(drifts)], axis=1),
-            by_time=np.column_stack([*times, np.log(jumps / scale[:, None] + 0.01)]),
+            usual_sizes_kw=np.stack(sizes, axis=1),
+            by_time=np.concatenate([_TIMES_OF_DAY, np.log(jumps / scale[:, None] + 0.01)], axis=1),
             analogues=Analogues.of(history, days_of_node, LEADS),
             eve_kw=eve_kw,
             expected_kw=np.concatenate([eve_kw[-LOOK_BACK:] - eve_errors_kw, medians_kw]),
