@@ -12,7 +12,9 @@ from feedercast.forecast.analogues import Analogues
 from feedercast.forecast.calendar import CalendarDay, describe
 from feedercast.forecast.calibration import Calibration
 from feedercast.forecast.columns import interpolated
-from feedercast.forecast.copula import ConditionedCopula, Copula
+from feedercast.forecast.conditioning import ConditionedCopula
+from feedercast.forecast.copula import Copula
+from feedercast.forecast.curves import QuantileCurves
 from feedercast.forecast.distribution import Z_VALUES, load_at, normal_cdf, normal_quantile, z_value_of
 from feedercast.forecast.fusion import fused_quantiles, peak_time_probabilities
 from feedercast.forecast.neural.like_days import weighted_quantiles
@@ -133,13 +135,28 @@ def test_the_online_ridge_is_weighted_least_squares_on_all_days():
     np.testing.assert_allclose(online.predict(terms[:1]), [[local], [shared @ terms[0]]], atol=1e-5)
 
 
+@pytest.mark.parametrize("steps", [5, 70])  # it keeps the factor of only the first
 @pytest.mark.parametrize(("z", "first_lag"), [([-2, np.nan, 1.5, np.nan], 2), ([-2, 0.3, -1, 1.5], 1)])
-def test_conditioning_matches_the_closed_form_of_an_autoregression(z, first_lag):
-    correlation = 0.8 ** np.abs(np.subtract.outer(np.arange(9), np.arange(9)))
-    mean, factor = ConditionedCopula(correlation, np.tile(Z_VALUES, (9, 1)), 6).condition(np.array(z), 5)
-    lags = first_lag + np.arange(5)
-    np.testing.assert_allclose(mean, 1.5 * 0.8**lags)
-    np.testing.assert_allclose(factor @ factor.T, correlation[:5, :5] - 0.8 ** np.add.outer(lags, lags))
+def test_conditioning_matches_the_closed_form_of_an_autoregression(z, first_lag, steps):
+    correlation = 0.8 ** np.abs(np.subtract.outer(np.arange(80), np.arange(80)))
+    copula = ConditionedCopula(lambda: correlation, np.tile(Z_VALUES, (80, 1)), 6)
+    state, factor = copula.given(np.array(z), steps, 0), copula.factor_given(np.array(z), steps)
+    lags = first_lag + np.arange(steps)
+    covariance = correlation[:steps, :steps] - 0.8 ** np.add.outer(lags, lags)
+    np.testing.assert_allclose(state.mean, 1.5 * 0.8**lags)
+    np.testing.assert_allclose(state.deviation**2, covariance.diagonal())
+    np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-12)
+
+
+def test_curves_laid_end_to_end_give_what_each_row_gives_alone():
+    rng = np.random.default_rng(0)
+    quantiles_kw = np.sort(rng.gamma(3, size=(60, len(LEVELS)))) * rng.choice([0.01, 1, 1000], (60, 1)) - 2
+    curves, z_values = QuantileCurves(quantiles_kw, 48), rng.normal(0, 8, (50, 21))
+    np.testing.assert_allclose(curves.load_at(10, z_values), load_at(quantiles_kw[10:], z_values), atol=1e-6)
+    loads_kw = load_at(quantiles_kw[:48], rng.normal(0, 3, (48, 1)))
+    loads_kw[:3, 0] = np.nan, -1e9, 1e9
+    expected = z_value_of(quantiles_kw[:48], loads_kw)[:, 0]
+    np.testing.assert_allclose(curves.z_values_of(loads_kw[:, 0]), expected, atol=1e-5)
 
 
 def test_the_copula_learns_dependence_by_time_of_day_and_across_midnight():

@@ -55,7 +55,7 @@ def _mapped(function: Callable[..., Array], states: Sequence[Any]) -> Any:
     if len(known) < len(states):
         zeros = _mapped(np.zeros_like, known[:1])
         states = [zeros if state is None else state for state in states]
-    kind = type(known[0])
+    kind: Any = type(known[0])
     if kind is np.ndarray:
         return function(*states)
     return kind(*[_mapped(function, [getattr(each, name) for each in states]) for name in _field_names(kind)])

@@ -2,7 +2,7 @@
 
 A load y becomes the z-value z = Phi^-1(F(y)), where F is the distribution that midnight gave for it
 (equations 13 and 14). The z-values of the horizon are taken as jointly normal with correlation R (equation
-12), so those seen today give the distribution of those to come.
+12), so those seen today give the distribution of those to come: see `conditioning.py`.
 
 The paper estimates R as the sample covariance of past days. Here R spans two days, each day also counts for
 the nearby times of day, and the sample S is shrunk to a stationary correlation T with four parameters:
@@ -10,14 +10,13 @@ the nearby times of day, and the sample S is shrunk to a stationary correlation 
     R = (1 - s) S + s T,    s = max(SHRINK_DAYS / (SHRINK_DAYS + days seen), MIN_SHRINK)
 """
 
-import math
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from feedercast.forecast.batch import Array, appended, chosen
-from feedercast.forecast.distribution import Z_VALUES, load_at, z_value_of
+from feedercast.forecast.distribution import Z_VALUES, z_value_of
 from feedercast.forecast.history import decay
 from feedercast.slots import DAY_STEPS, Floats, Ints
 
@@ -36,73 +35,6 @@ _PAIRS_BY_LAG = np.bincount(_LAG.ravel())
 # `_FIT_SHARES @ by_lag` is the mix that fits best, by weighted least squares. Short lags matter most.
 _EMPHASIS = 1 / (1 + np.arange(SPAN))
 _FIT_SHARES = np.linalg.solve(_DECAYS * _EMPHASIS @ _DECAYS.T, _DECAYS * _EMPHASIS)
-
-
-class IntradayState(NamedTuple):
-    """Today so far, and the copula's forecast of the *leads*, which are the half-hours to come."""
-
-    clock_step: int  # of the first lead
-    loads_kw: Floats  # today's, NaN in gaps
-    z_values: Floats  # theirs
-    day_ahead_kw: Floats  # quantiles from midnight to the last lead
-    corrected_kw: Floats  # the copula's quantiles of the leads
-    mean: Floats  # of the leads' z-values
-    deviation: Floats
-    factor: Floats  # the Cholesky factor of their covariance
-
-
-class ConditionedCopula:
-    """One forecast run's copula, factorised once so that each update takes a few small products.
-
-    With R = L L', the z-values to come (A), given those seen (B), have
-
-        mean = L_AB L_BB^-1 z_B,    covariance = L_AA L_AA'
-
-    which equal R_AB R_BB^-1 z_B and R_AA - R_AB R_BB^-1 R_BA, the paper's equations 6 and 7.
-    """
-
-    def __init__(self, correlation: Floats, day_ahead_kw: Floats, steps_today: int) -> None:
-        self.correlation, self.day_ahead_kw = correlation, day_ahead_kw
-        self.factor: Floats = np.linalg.cholesky(correlation).astype(float, copy=False)
-        self._whitening = np.linalg.inv(self.factor[:steps_today, :steps_today])
-
-    def given(self, loads_kw: Floats, steps: int, clock_step: int) -> IntradayState:
-        """Correct the half-hours that follow today's loads. The quantile at level p becomes
-
-        F^-1(Phi(mean + deviation * Phi^-1(p))).
-        """
-        now, day_ahead_kw = len(loads_kw), self.day_ahead_kw[: len(loads_kw) + steps]
-        z = z_value_of(day_ahead_kw[:now], loads_kw[:, None])[:, 0]
-        mean, factor = self.condition(z, steps)
-        deviation = np.sqrt(np.vecdot(factor, factor))
-        corrected_kw = load_at(day_ahead_kw[now:], mean[:, None] + deviation[:, None] * Z_VALUES)
-        return IntradayState(clock_step, loads_kw, z, day_ahead_kw, corrected_kw, mean, deviation, factor)
-
-    def condition(self, z: Floats, steps: int) -> tuple[Floats, Floats]:
-        """The mean of the next `steps` z-values, and L_AA. A NaN in `z` is a gap, and is left out of B."""
-        now = len(z)
-        if not math.isnan(z.dot(z)):
-            rows = self.factor[now : now + steps]
-            return rows[:, :now] @ (self._whitening[:now, :now] @ z), rows[:, now : now + steps]
-        return self._condition_on_some(z, now + np.arange(steps))
-
-    def gaps_kw(self, loads_kw: Floats, count: int, rng: np.random.Generator) -> Floats:
-        """Today's loads [steps, count], with each NaN drawn given the readings before it and after it."""
-        gaps = np.flatnonzero(np.isnan(loads_kw))
-        z = z_value_of(self.day_ahead_kw[: len(loads_kw)], loads_kw[:, None])[:, 0]
-        mean, factor = self._condition_on_some(z, gaps)
-        filled_kw = loads_kw[:, None].repeat(count, axis=1)
-        filled_kw[gaps] = load_at(
-            self.day_ahead_kw[gaps], mean[:, None] + factor @ rng.standard_normal((len(gaps), count))
-        )
-        return filled_kw
-
-    def _condition_on_some(self, z: Floats, wanted: Ints) -> tuple[Floats, Floats]:
-        seen = np.flatnonzero(~np.isnan(z))
-        kept, count = np.append(seen, wanted), len(seen)
-        factor = np.linalg.cholesky(self.correlation[kept][:, kept]).astype(float)
-        mean = factor[count:, :count] @ np.linalg.solve(factor[:count, :count], z[seen])
-        return mean, factor[count:, count:]
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def z_value_of(quantiles: Floats, loads: Floats) -> Floats:
 def _segments(is_past_level: Array) -> Array:
     """Which segment holds each value, from whether it is past each inner level [levels, rows, n].
 
-    A segment lies between two levels, and the outer ones have no end. To count bytes is quicker than a search.
+    A segment lies between two levels, and the outer ones have no end. Counting is quicker than a search.
     """
     return np.asarray(np.add.reduce(is_past_level.view(np.uint8), dtype=np.uint8))
 

@@ -11,7 +11,7 @@ The copula starts from the unfused quantiles, because fusion is biased upwards b
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -24,7 +24,7 @@ from feedercast.config.section import MAX_KW
 from feedercast.forecast.batch import Array
 from feedercast.forecast.calendar import CalendarDay, describe
 from feedercast.forecast.columns import PEAK
-from feedercast.forecast.copula import ConditionedCopula
+from feedercast.forecast.conditioning import ConditionedCopula
 from feedercast.forecast.covariates import WEATHER, Covariates, DayGrid
 from feedercast.forecast.day_models import DayForecasts, DayModels
 from feedercast.forecast.distribution import MEDIAN
@@ -170,12 +170,14 @@ class Forecaster:
     def intraday_model(self) -> IntradayModel:
         run, today = self._latest_run(), slice(len(self.today_kw))
         quantiles_kw, (peaks_kw, p_peak) = run.quantiles_kw, run.peak_forecast
-        copula = ConditionedCopula(self.models.copula.correlation_on(run.indices), quantiles_kw, today.stop)
+        correlation = partial(self.models.copula.correlation_on, run.indices)
+        copula = ConditionedCopula(correlation, quantiles_kw, today.stop)
         day = self.calendar_day(self.today)
         context = DailyContext.of(
             self.models.day_ahead, day, quantiles_kw[:, MEDIAN], p_peak, peaks_kw[0, MEDIAN]
         )
-        peak_paths = PeakPaths(quantiles_kw[today], copula.factor[today, today], peaks_kw[0], p_peak[today])
+        factor = copula.factor_given(self.today_kw[:0], today.stop)
+        peak_paths = PeakPaths(quantiles_kw[today], factor, peaks_kw[0], p_peak[today])
         return IntradayModel(copula, context, peak_paths, run.indices[today], self.load_range)
 
     @cached_property

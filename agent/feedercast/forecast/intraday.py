@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedercast.forecast.copula import ConditionedCopula, IntradayState
+from feedercast.forecast.conditioning import ConditionedCopula, IntradayState, has_gaps
 from feedercast.forecast.distribution import load_at
 from feedercast.forecast.load_range import LoadRange
 from feedercast.forecast.neural.nowcast import LEADS, DailyContext, nowcast
@@ -26,19 +26,26 @@ class IntradayForecast:
 
     quantiles_kw: Floats  # [steps, levels]
     marginals_kw: Floats  # the same before they were held to `load_range`, and from the last reading on
-    factor: Floats  # the Cholesky factor of their z-values' covariance, given today's readings
     earlier_kw: Floats  # today's readings, up to the last
     peak_paths: PeakPaths
     copula: ConditionedCopula
     load_range: LoadRange
 
+    @property
+    def _late_steps(self) -> int:
+        """The half-hours that have passed since the last reading."""
+        return len(self.marginals_kw) - len(self.quantiles_kw)
+
     def earlier_peaks_kw(self, count: int, rng: np.random.Generator) -> Floats:
         """Draws [count] of today's highest load until now. They differ only if some readings are missing."""
+        if not (self._late_steps or len(self.earlier_kw)):
+            return np.full(count, -np.inf)
         highest_kw = np.full(count, self._earlier_kw(count, rng).max(axis=0, initial=-np.inf))
-        if late := len(self.marginals_kw) - len(self.quantiles_kw):
-            late_kw = self._paths_kw(0, rng.standard_normal((late, count)))
-            highest_kw = np.maximum(highest_kw, late_kw.max(axis=0))
-        return self.load_range.held(highest_kw) if late or len(self.earlier_kw) else highest_kw
+        if self._late_steps:
+            highest_kw = np.maximum(
+                highest_kw, self._copula_paths_kw(self._late_steps, count, rng).max(axis=0)
+            )
+        return self.load_range.held(highest_kw)
 
     def scenarios(self, count: int, steps: int, rng: np.random.Generator) -> Floats:
         """Equally likely paths [count, steps], drawn from these marginals and the conditioned copula.
@@ -46,33 +53,35 @@ class IntradayForecast:
         If they reach midnight, today's part is resampled so that its peaks agree with the peak models. Some
         paths then share that part, and each continues from it with draws of its own.
         """
-        late = len(self.marginals_kw) - len(self.quantiles_kw)
-        stop = min(late + steps, len(self.marginals_kw))
+        stop = min(self._late_steps + steps, len(self.marginals_kw))
         today = len(self.peak_paths.p_peak) - len(self.earlier_kw)
         if stop < today:
-            paths_kw = self._paths_kw(0, rng.standard_normal((stop, count)))
+            paths_kw = self._copula_paths_kw(stop, count, rng)
         else:
+            factor = self._factor(stop)
             noise = mirrored_noise(today, max(POOL_PER_PATH * count, SMALLEST_POOL), rng)
-            z, earlier_kw = self._z_values(0, noise), self._earlier_kw(noise.shape[1], rng)
+            z, earlier_kw = factor[:today, :today] @ noise, self._earlier_kw(noise.shape[1], rng)
             paths_kw, chosen = self.peak_paths.sample(z, self.marginals_kw[:today], earlier_kw, count, rng)
             if stop > today:
                 noise = np.concatenate([noise[:, chosen], rng.standard_normal((stop - today, count))])
-                paths_kw = np.concatenate([paths_kw, self._paths_kw(today, noise)])
-        return self.load_range.held(paths_kw[late:].T)
+                later_kw = load_at(self.marginals_kw[today:stop], factor[today:] @ noise)
+                paths_kw = np.concatenate([paths_kw, later_kw])
+        return self.load_range.held(paths_kw[self._late_steps :].T)
 
     def _earlier_kw(self, count: int, rng: np.random.Generator) -> Floats:
         """Today's readings [steps, 1], or if they have gaps, draws [steps, count]."""
-        if np.isnan(self.earlier_kw).any():
+        if has_gaps(self.earlier_kw):
             return self.copula.gaps_kw(self.earlier_kw, count, rng)
         return self.earlier_kw[:, None]
 
-    def _z_values(self, first: int, noise: Floats) -> Floats:
-        """Standard normals [steps, count] from step `first`, given independent ones for every step."""
-        factor = self.factor[first : len(noise), : len(noise)]
-        return np.asarray(factor / np.sqrt(np.vecdot(factor, factor))[:, None] @ noise)
+    def _factor(self, steps: int) -> Floats:
+        """It turns independent standard normals into the copula's, for the steps from the last reading on."""
+        factor = self.copula.factor_given(self.earlier_kw, steps)
+        return np.asarray(factor / np.sqrt(np.vecdot(factor, factor))[:, None])
 
-    def _paths_kw(self, first: int, noise: Floats) -> Floats:
-        return load_at(self.marginals_kw[first : len(noise)], self._z_values(first, noise))
+    def _copula_paths_kw(self, steps: int, count: int, rng: np.random.Generator) -> Floats:
+        """[steps, count], without the peak models."""
+        return load_at(self.marginals_kw[:steps], self._factor(steps) @ rng.standard_normal((steps, count)))
 
 
 class IntradayModel(NamedTuple):
@@ -94,13 +103,7 @@ class IntradayModel(NamedTuple):
         load_range = self.load_range.after(loads_kw)
         quantiles_kw = load_range.held(marginals_kw[late:])
         return IntradayForecast(
-            quantiles_kw,
-            marginals_kw,
-            state.factor,
-            state.loads_kw,
-            self.peak_paths,
-            self.copula,
-            load_range,
+            quantiles_kw, marginals_kw, state.loads_kw, self.peak_paths, self.copula, load_range
         )
 
     def state(self, loads_kw: Floats, steps: int = LEADS) -> IntradayState:

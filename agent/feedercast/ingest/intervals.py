@@ -227,8 +227,9 @@ class IntervalBuffer:
     def slots_between(self, first: int, stop: int) -> list[int]:
         """Those that hold a measurement, in order. Quick over one half-hour, and over a century."""
         held: list[Collection[int]] = [self.readings, *(log.last for log in self.reports.values())]
-        slots = range(first, stop) if stop - first < DAY_STEPS else sorted(set().union(*held))
-        return [slot for slot in slots if first <= slot < stop and any(slot in each for each in held)]
+        if stop - first < DAY_STEPS:
+            return sorted({slot for each in held for slot in range(first, stop) if slot in each})
+        return sorted({slot for each in held for slot in each if first <= slot < stop})
 
     def _forget_oldest(self, newest: int) -> None:
         """By count and not by age, so that one reading stamped far ahead doesn't shut out all the others."""

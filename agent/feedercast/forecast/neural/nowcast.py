@@ -19,7 +19,7 @@ import numpy as np
 from feedercast.forecast.analogues import LAGS, Analogues
 from feedercast.forecast.calendar import CalendarDay
 from feedercast.forecast.columns import CLOCK, PEAK
-from feedercast.forecast.copula import ConditionedCopula, IntradayState
+from feedercast.forecast.conditioning import ConditionedCopula, IntradayState
 from feedercast.forecast.distribution import MAX_Z, MEDIAN, Z_VALUES, level_indices
 from feedercast.forecast.history import decay, normalised
 from feedercast.forecast.neural import weights
@@ -48,7 +48,7 @@ _SPANS /= _SPANS.sum(axis=0)
 _SHORT_SPANS, _LONG_SPANS, _SPANS_OF_CHANGES = _SPANS.T[:2].copy(), _SPANS[:, 1:].copy(), _SPANS[1:]
 _OFFSETS = np.column_stack([np.zeros(LOOK_BACK), _SPANS])
 _CHANGES = np.diff(np.eye(LOOK_BACK), axis=1)
-# For the update at each time of day, the places in a table by the clock of what it sees and what it forecasts.
+# For each time of day, the places in a table by the clock that an update sees, and that it forecasts.
 _SEEN, _AHEAD = CLOCK[:, None] + np.arange(LOOK_BACK), CLOCK[:, None] + LOOK_BACK + _LEAD
 _ANGLES = math.tau * CLOCK / DAY_STEPS
 _TIMES_OF_DAY = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES), 1 / (1 + CLOCK)])
@@ -223,7 +223,7 @@ def feature_names() -> dict[str, list[str]]:
     day = CalendarDay(*np.ravel(days))
     quantiles_kw = np.tile(Z_VALUES, (DAY_STEPS, 1))
     daily = DailyContext.of(model, day, quantiles_kw[:, MEDIAN], np.zeros(DAY_STEPS), 0)
-    state = ConditionedCopula(np.eye(DAY_STEPS), quantiles_kw, DAY_STEPS).given(np.ones(1), LEADS, 1)
+    state = ConditionedCopula(lambda: np.eye(DAY_STEPS), quantiles_kw, DAY_STEPS).given(np.ones(1), LEADS, 1)
     return nowcast_features(daily, state)[0].names()
 
 
