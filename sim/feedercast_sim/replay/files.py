@@ -9,11 +9,12 @@ from math import isnan
 from pathlib import Path
 from typing import TextIO
 
+import msgspec
 import numpy as np
 import pandas as pd
 
 from feedercast.files import spreadsheet_cell
-from feedercast.outputs import LEVELS, DayAhead, Intraday
+from feedercast.outputs import DayAhead, Intraday
 from feedercast.slots import Floats, iso_slot, iso_time
 from feedercast_sim.scoring.assets import AssetScores
 from feedercast_sim.scoring.dispatch import DispatchScores
@@ -29,7 +30,6 @@ _HEADERS = {
     "peaks.csv": f"node,issued,{_QUANTILES}",
     "hot_spot.csv": f"node,issued,{_QUANTILES}",
 }
-_FIGURES = ",%.3f" * len(LEVELS)
 
 
 def text_cell(text: str) -> str:
@@ -53,19 +53,30 @@ class ForecastFiles:
         cell, kw_per_unit, unit = self._nodes[forecast.node]
         head = f"{cell},{iso_slot(forecast.issued)}"
         if isinstance(forecast, Intraday):
-            values = forecast.quantiles_kw[: self._intraday_steps] / kw_per_unit
-            self._intraday.writelines(_rows(head, forecast.issued, values, _FIGURES + unit))
+            values = (forecast.quantiles_kw[: self._intraday_steps] / kw_per_unit).round(3)
+            self._intraday.write(_rows(head, forecast.issued, values, unit))
         else:
-            values = np.column_stack([forecast.quantiles_kw / kw_per_unit, forecast.p_peak])
-            self._day_ahead.writelines(_rows(head, forecast.issued, values, f"{_FIGURES},%.6f{unit}"))
-            self._peaks.write(f"{head}{_FIGURES % tuple(forecast.peak_kw / kw_per_unit)}{unit}\n")
+            values = np.column_stack(
+                [(forecast.quantiles_kw / kw_per_unit).round(3), forecast.p_peak.round(6)]
+            )
+            self._day_ahead.write(_rows(head, forecast.issued, values, unit))
+            self._peaks.write(f"{head},{_figures(forecast.peak_kw / kw_per_unit)}{unit}\n")
             if forecast.heat:
-                self._hot_spot.write(f"{head}{_FIGURES % tuple(forecast.heat.highest_c)}\n")
+                self._hot_spot.write(f"{head},{_figures(forecast.heat.highest_c)}\n")
 
 
-def _rows(head: str, issued: int, values: Floats, pattern: str) -> Iterator[str]:
-    for slot, row in enumerate(values.tolist(), issued):
-        yield f"{head},{iso_slot(slot)}{pattern % tuple(row)}\n"
+def _rows(head: str, issued: int, values: Floats, tail: str) -> str:
+    rows = enumerate(values.tolist(), issued)
+    return "".join([f"{head},{iso_slot(slot)},{_cells(row)}{tail}\n" for slot, row in rows])
+
+
+def _figures(values: Floats) -> str:
+    return _cells(values.round(3).tolist())
+
+
+def _cells(numbers: list[float]) -> str:
+    """A JSON array without its brackets: msgspec writes numbers faster than Python formats them."""
+    return msgspec.json.encode(numbers)[1:-1].decode()
 
 
 @contextmanager
