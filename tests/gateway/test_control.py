@@ -9,6 +9,11 @@ from pathlib import Path
 import pytest
 
 from feedercast.events import BatteryReport, Reading
+from feedercast.gateway.commands import pause
+from feedercast.gateway.storage.store import Store
+from feedercast.outputs import Cap
+from feedercast.runtime import records
+from feedercast.runtime.commit import Commit
 from feedercast.slots import DAY_STEPS, STEP_S, iso_slot, iso_time
 from tests.broker import free_port
 from tests.gateway.rig import BATTERY, IN, START, Rig, send
@@ -144,6 +149,20 @@ def test_a_pause_that_the_broker_cannot_pass_on_says_how_long_the_battery_may_ru
     monkeypatch.setattr(time, "time", lambda: true_time() + shift_s)  # the command shares the agent's clock
     assert rig.cli("pause") == 1
     assert "has not been told, and may follow its last command until 13 Jan 18:31" in capsys.readouterr().err
+
+
+def test_a_pause_that_no_agent_confirms_says_how_long_a_cap_may_stand(offline, capsys, monkeypatch):
+    offline.configure(tables='[[curtailable]]\nid = "farm"\nnode = "a"\ndirection = "export"')
+    cap = Cap("farm", NOW, (NOW + 1) * STEP_S, None, 0.0, "normal", "")
+    with Store(offline.config) as store:
+        store.apply(Commit(records=[(None, records.of_output(cap, cap.issued_s, records.AGENT))]))
+    monkeypatch.setattr(time, "time", lambda: NOW * STEP_S + 60)
+    monkeypatch.setattr(pause, "PATIENCE_S", 0)
+    assert offline.cli("pause") == 0
+    assert (
+        "farm has not been told, and may follow its last command until 13 Jan 18:30"
+        in capsys.readouterr().out
+    )
 
 
 def test_a_pause_with_a_copy_of_the_config_makes_nothing_and_fails(offline, capsys):

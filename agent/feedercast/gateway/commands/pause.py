@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-from feedercast.config import Config, load_config
+from feedercast.config import LONE_ID, Config, load_config
 from feedercast.errors import UserError
 from feedercast.events import Pause
 from feedercast.gateway.active_command import driven_assets
@@ -19,6 +19,7 @@ from feedercast.gateway.storage.database import NoStoreError, StoreError, connec
 from feedercast.gateway.storage.requests import PauseFiles
 from feedercast.gateway.storage.store import StoreReader, store_path
 from feedercast.messages.times import parse_time
+from feedercast.runtime.records import asset_of
 from feedercast.slots import LocalDays, slot_at
 
 MAX_REASON_CHARS = 200
@@ -50,7 +51,7 @@ def main(args: Namespace) -> int:
         return 0
     with StoreReader(config) as store:
         is_told = is_confirmed and (not _is_told_by_broker(config) or _soon(lambda: _has_sent_stop(store)))
-        warning = "" if is_told else _how_long_it_may_run(config, store)
+        warning = "" if is_told else _how_long_it_may_run(config, store, args.asset)
     if not is_confirmed:
         print(f"{unconfirmed(config)} {warning}".strip())
     elif warning:
@@ -116,18 +117,21 @@ def _has_sent_stop(store: StoreReader) -> bool:
     )
 
 
-def _how_long_it_may_run(config: Config, store: StoreReader) -> str:
+def _how_long_it_may_run(config: Config, store: StoreReader, asset: str | None) -> str:
     """Empty if no working command can be in force."""
     now_s = time.time()
-    commands = (
-        record.body for _, record in store.records(["command"], slot_at(now_s) - 2, slot_at(now_s) + 2)
-    )
-    ends_s = [
-        parse_time(each["expires"]) for each in commands if each["mode"] != "safe" and not each["shadow"]
-    ]
-    if (until_s := max(ends_s, default=0)) <= now_s:
-        return ""
-    if len(driven_assets(config)) == len(config.assets):
-        return "The inverter has not been told, and may keep its setpoint until its own watchdog ends it."
-    until = LocalDays(config.site.timezone).in_words(until_s)
-    return f"The battery has not been told, and may follow its last command until {until}."
+    ends_s: dict[str, int] = {}  # by asset
+    for _, record in store.records(["command", "cap"], slot_at(now_s) - 2, slot_at(now_s) + 2):
+        name, end_s = asset_of(record), parse_time(record.body["expires"])
+        is_working = record.body["mode"] != "safe" and not record.body["shadow"]
+        if is_working and end_s > now_s and asset in (None, name):
+            ends_s[name] = max(end_s, ends_s.get(name, 0))
+    days, driven, warnings = LocalDays(config.site.timezone), driven_assets(config), []
+    for name, end_s in ends_s.items():
+        who = "The battery" if name == LONE_ID else name
+        if name in driven:
+            warnings.append(f"{who} has not been told, and may keep its setpoint until its watchdog ends it.")
+        else:
+            until = days.in_words(end_s)
+            warnings.append(f"{who} has not been told, and may follow its last command until {until}.")
+    return " ".join(warnings)
