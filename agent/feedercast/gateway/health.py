@@ -87,11 +87,13 @@ class Health(Driver):
             reason = f"There is no link to the broker at {mqtt.host}:{mqtt.port}: {broker_fault}."
             found.append(Condition("broker_unreachable", reason))
         if refusals := self._recent_refusals():
-            more = f", and {len(refusals) - 1} more" * (len(refusals) > 1)
+            more = f", and {len(refusals) - 1} more" if len(refusals) > 1 else ""
             found.append(Condition("publish_refused", f"The broker refuses {refusals[0]}{more}."))
         if fault := self._client.subscription_fault:
             found.append(Condition("subscription_refused", f"The agent may miss messages, as {fault}."))
-        return found + [Condition("store_failed", fault) for fault in [self.store_fault] if fault]
+        if self.store_fault:
+            found.append(Condition("store_failed", self.store_fault))
+        return found
 
     def conditions_since(self) -> dict[Condition, float]:
         return {each: self.onset_s(each) for each in self.conditions()}

@@ -2,7 +2,6 @@
 
 import csv
 import gzip
-import re
 import zlib
 from collections import Counter
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ import numpy as np
 
 from feedercast.config.section import MAX_KW
 from feedercast.errors import UserError
+from feedercast.files import spreadsheet_text
 from feedercast.gateway.gap_codes import is_gap_code, may_be_gap_code
 from feedercast.gateway.load_table import LoadTable
 from feedercast.slots import STEP_S, YEARS, Floats, Ints, iso_slot
@@ -23,7 +23,7 @@ from feedercast.slots import STEP_S, YEARS, Floats, Ints, iso_slot
 MAX_LINE_CHARS = 1 << 20
 LEAST_HOURLY_ROWS = 24
 NODE_MARK = " (node)"  # after a name that could be taken for a unit or another quantity
-_SPREADSHEET_GUARD = re.compile(r"^'(?=\s*[=+\-@])")  # an export's, before a name like a formula
+
 _CONVERT = "`feedercast convert` makes a tidy CSV from other layouts"
 
 
@@ -86,8 +86,8 @@ def interval_s(slots: Ints) -> int:
 
 
 def plain_name(text: str) -> str:
-    """Undoes `spreadsheet_cell`. A space that does not break is a space."""
-    return _SPREADSHEET_GUARD.sub("", text).replace("\xa0", " ")
+    """As it was before an export guarded it. A space that does not break is a space."""
+    return spreadsheet_text(text).replace("\xa0", " ")
 
 
 def _table(rows: TidyRows) -> LoadTable:

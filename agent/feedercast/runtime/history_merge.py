@@ -54,8 +54,8 @@ class HistoryMerge:
         self.report = ImportReport()
         self._replace = replace
         self._sums_over = defaultdict(list)
-        for node in config.nodes:
-            for feeder in metered_under(node.id, config.nodes) if node.sum_of else ():
+        for node in (each for each in config.nodes if each.sum_of):
+            for feeder in metered_under(node.id, config.nodes):
                 self._sums_over[feeder].append(node.id)
 
     def changes(

@@ -107,7 +107,8 @@ class StatusReporter:
             each.alarm for each in progress.overloads.values() if each.alarm and now_s < each.alarm_until_s
         ]
         found += progress.node_conditions
-        found += state.controller.conditions if state.controller else []
+        if state.controller:
+            found += state.controller.conditions
         found += [*progress.driver_faults, *relearning(progress.relearning)]
         if progress.weather and state.config.expects_weather:
             found += weather_stale(progress.weather, state.schedule.slot)
@@ -144,7 +145,7 @@ def _input_conditions(state: Node, usual_lag_steps: int) -> Iterator[Condition]:
             yield Condition("load_stale", f"{node} has never had a usable reading.", node)
     elif state.is_stale(usual_lag_steps):
         since = model.days.in_words((model.last_slot + 1) * STEP_S)
-        late = " Its readings usually come over an hour late." * (usual_lag_steps > MAX_LAG_STEPS)
+        late = " Its readings usually come over an hour late." if usual_lag_steps > MAX_LAG_STEPS else ""
         yield Condition("load_stale", f"{node} has had no usable reading since {since}.{late}", node)
 
 

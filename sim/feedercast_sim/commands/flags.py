@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-from datetime import date
 from difflib import get_close_matches
 from math import inf
 from pathlib import Path
@@ -11,6 +10,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
+from feedercast.arguments import local_date
 from feedercast.config import BatteryConfig, Config, NodeConfig, SiteConfig
 from feedercast.config.battery_size import battery_size
 from feedercast.config.section import explain
@@ -49,13 +49,6 @@ def add_jobs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--jobs", type=count, default=available_cores(), metavar="N", help="default: every core"
     )
-
-
-def local_date(text: str) -> date:
-    try:
-        return date.fromisoformat(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is no date such as 2024-03-01") from None
 
 
 def positive(text: str) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
+from feedercast.arguments import local_date
 from feedercast.config import MAX_PLANNED_NODES, Config, NodeConfig, SiteConfig, load_config
 from feedercast.errors import UserError
 from feedercast.slots import slot_at
@@ -41,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="[issued,] time, temperature_c, irradiance_wm2, wind_speed_ms: past and coming",
     )
     parser.add_argument(
-        "--to", dest="last", type=flags.local_date, metavar="DATE", help="as if the file ended that day"
+        "--to", dest="last", type=local_date, metavar="DATE", help="as if the file ended that day"
     )
     parser.add_argument(
         "--state",

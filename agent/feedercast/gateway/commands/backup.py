@@ -47,8 +47,10 @@ def _damaged_contents(store: StoreReader) -> list[str]:
     logging.getLogger("feedercast").addHandler(logging.NullHandler())  # the command says it in one line
     list(store.records((), 0, 1 << 62))
     store.outbox()
+    if format_of(store.db) == 1:  # it has neither of the facts below
+        return store.damage
     kinds = {interlock.FACT: interlock.Latches, orders.FACT: dict[str, orders.AcceptedOrder]}
-    for name, kind in kinds.items() if format_of(store.db) > 1 else ():
+    for name, kind in kinds.items():
         try:
             if (data := store.fact(name)) is not None:
                 snapshot.load(data if isinstance(data, bytes) else b"", kind)

@@ -136,7 +136,8 @@ def _record(config: Config, commissioning: Commissioning, started_s: float) -> t
         has_passed &= not changes
         lines += ["", f"{name}: {'NOT PASSED' if changes else 'passed, with nothing to change'}"]
         lines += [f"  {each}" for each in measured]
-        lines += ["To change or check:", *(f"  {each}" for each in changes)] if changes else []
+        if changes:
+            lines += ["To change or check:", *(f"  {each}" for each in changes)]
     return lines, has_passed
 
 

@@ -1,16 +1,14 @@
 """`feedercast export`: the stored load and audit trail as CSV files, for people and for `replay`."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from datetime import date
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from feedercast.arguments import FIRST_DAY, LAST_DAY, local_date
 from feedercast.config import Config, load_config
 from feedercast.errors import UserError
 from feedercast.gateway.storage.store import StoreReader
 from feedercast.runtime.export import export
 from feedercast.slots import LocalDays
-
-FIRST_DAY, LAST_DAY = date(1970, 1, 1), date(9000, 1, 1)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -19,10 +17,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--out", metavar="DIR", type=Path, required=True, help="new, empty, or an earlier export"
     )
     parser.add_argument(
-        "--from", dest="first", metavar="DATE", type=local_day, default=FIRST_DAY, help="the first local day"
+        "--from", dest="first", metavar="DATE", type=local_date, default=FIRST_DAY, help="the first local day"
     )
     parser.add_argument(
-        "--to", dest="last", metavar="DATE", type=local_day, default=LAST_DAY, help="the last local day"
+        "--to", dest="last", metavar="DATE", type=local_date, default=LAST_DAY, help="the last local day"
     )
 
 
@@ -39,10 +37,3 @@ def slots_of(args: Namespace, config: Config) -> range:
         raise UserError(f"--from {args.first} is after --to {args.last}")
     days = LocalDays(config.site.timezone)
     return range(days.start_of(args.first), days.slots_of(args.last).stop)
-
-
-def local_day(text: str) -> date:
-    try:
-        return min(max(date.fromisoformat(text), FIRST_DAY), LAST_DAY)
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not a date such as 2024-03-01") from None

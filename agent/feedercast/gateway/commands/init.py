@@ -119,7 +119,7 @@ def main(args: Namespace) -> None:
     name = shlex.quote(str(path))
     print(f"Wrote {path}: site {config.site.id}, time zone {config.site.timezone}, in shadow mode.")
     if config.weather:
-        terms = f" {_OPEN_METEO_TERMS}" * (config.weather.provider == "open-meteo")
+        terms = f" {_OPEN_METEO_TERMS}" if config.weather.provider == "open-meteo" else ""
         print(f"The agent will send the coordinates to {config.weather.credit.name} for its weather.{terms}")
     print(f"Edit it, then run:\n  feedercast check {name} --live\n  feedercast run {name}")
 

@@ -6,9 +6,9 @@ from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
+from feedercast.arguments import local_date
 from feedercast.config import load_config
 from feedercast.errors import UserError
-from feedercast.gateway.commands.export import local_day
 from feedercast.gateway.page.wording import for_terminal
 
 PATIENCE_S = 30
@@ -20,7 +20,7 @@ _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}  # for an agent that listens o
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("config", metavar="SITE.toml", type=Path)
     parser.add_argument(
-        "--day", metavar="DATE", type=local_day, help="a stored or forecast day, in place of the present"
+        "--day", metavar="DATE", type=local_date, help="a stored or forecast day, in place of the present"
     )
 
 
