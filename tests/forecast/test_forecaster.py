@@ -86,9 +86,11 @@ def test_a_week_ahead_begins_as_two_days_do():
     week, short = (feed(started(horizon_days=days), loads_kw) for days in (7, 2))
     assert_sound(week)
     assert len(week.day_ahead("node").p_peak) == 7 * 48
-    np.testing.assert_allclose(
-        week.intraday().quantiles_kw[: short.steps_left], short.intraday().quantiles_kw, rtol=2e-5
-    )  # the networks work in single precision, and round by the size of their batch
+    # The networks work in single precision, and their last bits depend on the size of the batch. An update
+    # measures errors in scales, which are a fortieth of this load, and so magnifies that as many times.
+    np.testing.assert_allclose(week.run.quantiles_kw[:96], short.run.quantiles_kw, rtol=5e-7)
+    updates_kw = week.intraday().quantiles_kw[: short.steps_left], short.intraday().quantiles_kw
+    np.testing.assert_allclose(*updates_kw, rtol=40 * 5e-7)
 
 
 def test_a_clone_carries_on_identically_and_queries_change_nothing(seasoned):

@@ -16,6 +16,7 @@ from tests.forecast.rig import feeder_kw, started
 DAYS, FIRST, STEPS = LocalDays("Europe/London"), date(2024, 3, 10), 34 * 48 + 17
 CLOSED = tuple(date(2024, 4, day) for day in range(2, 7))
 START = DAYS.start_of(FIRST)
+ROUNDING_KW = 1e-3  # a batch rounds differently, and single precision holds these loads to 1.5e-5 kW
 
 
 def network():
@@ -59,9 +60,11 @@ def assert_alike(found, expected):
         assert (one.models.day_ahead.weather is None) == (other.models.day_ahead.weather is None)
         for name in ("quantiles_kw", "peak_kw", "p_peak"):
             np.testing.assert_allclose(
-                *(getattr(each.day_ahead(""), name) for each in (one, other)), atol=0.02
+                *(getattr(each.day_ahead(""), name) for each in (one, other)), atol=ROUNDING_KW
             )
-        np.testing.assert_allclose(one.intraday().quantiles_kw, other.intraday().quantiles_kw, atol=0.02)
+        np.testing.assert_allclose(
+            one.intraday().quantiles_kw, other.intraday().quantiles_kw, atol=ROUNDING_KW
+        )
 
 
 @pytest.fixture(scope="module")
@@ -115,5 +118,5 @@ def test_old_days_teach_the_same_in_parts_and_without_being_forecast(expected, m
     assert_alike(parts, whole)
     for one, other in zip(whole, expected, strict=True):
         np.testing.assert_allclose(
-            *(each.models.day_ahead.history.errors_kw for each in (one, other)), atol=0.01
+            *(each.models.day_ahead.history.errors_kw for each in (one, other)), atol=ROUNDING_KW
         )

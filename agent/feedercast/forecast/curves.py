@@ -49,5 +49,5 @@ def _knots_z(outermost: float, rows: int) -> Floats:
 @lru_cache(maxsize=16)
 def _laid_end_to_end(rows: int) -> tuple[Floats, Floats]:
     """What is added to each row's z-values, and all the rows' knots with that added."""
-    offsets: Floats = np.arange(rows)[:, None] * (4 * FAR_Z)
+    offsets: Floats = 4 * FAR_Z * np.arange(rows, dtype=float)[:, None]
     return offsets, (_knots_z(FAR_Z, rows) + offsets).ravel()
