@@ -50,6 +50,11 @@ def test_a_run_replays_exactly():
     assert (first.timeline.trace, first.plant.soc) == (second.timeline.trace, second.plant.soc)
 
 
+def test_a_gateway_with_new_topics_starts_and_commands_on_a_full_disk():
+    world = simulate(evening(Site(fast_s=10), Fault("disk_full", at(15, 59), 3600), hours=0.05))
+    assert world.plant.controller.command.mode == "normal"
+
+
 def test_a_store_that_drops_half_hours_is_found_out(monkeypatch):
     apply = Store.apply
     case = evening(Site(), hours=2.75)

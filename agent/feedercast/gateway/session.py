@@ -1,10 +1,13 @@
 """The agent's session at the broker: what it subscribes to, and its last will."""
 
+from contextlib import suppress
+
 import msgspec
 
 from feedercast.config import Config
 from feedercast.credentials import Credentials
 from feedercast.gateway.mqtt import Session
+from feedercast.gateway.storage.database import StoreError
 from feedercast.gateway.storage.store import Store
 from feedercast.messages import Message
 from feedercast.runtime.commit import Commit
@@ -37,5 +40,6 @@ def former_topics(store: Store, current: dict[str, int]) -> list[str]:
     except (msgspec.DecodeError, UnicodeDecodeError, TypeError):  # damaged, which costs some stray messages
         earlier = set()
     if not earlier.issuperset(current):
-        store.apply(Commit(facts={"subscriptions": msgspec.json.encode(sorted({*earlier, *current}))}))
+        with suppress(StoreError):  # a full disk must not keep the agent from starting
+            store.apply(Commit(facts={"subscriptions": msgspec.json.encode(sorted({*earlier, *current}))}))
     return sorted(earlier.difference(current))
