@@ -29,6 +29,7 @@ RATING_FORMS = {
     "amps": lambda kw: f"rating_amps = {kw * 4}\nvoltage_v = 250\nphases = 1\npower_factor = 1",
     "season": lambda kw: f"rating_kw = 250\nseasons = [{{months = [12, 1, 2], rating_kw = {kw}}}]",
     "transformer": lambda kw: f"rating_kw = {kw}\ntransformer = {{max_load_pu = 1.0}}",
+    "oil_sensor": lambda kw: f"rating_kw = {kw}\ntransformer = {{max_load_pu = 1.0, has_sensor = true}}",
 }
 _RATES = 'import_per_kwh = 0.1\nrates = [{hours = "16:00-21:00", import_per_kwh = 0.4}]'
 TARIFFS = {
@@ -176,6 +177,7 @@ class Order(NamedTuple):
     import_kw: float | None = None
     export_kw: float | None = None
     node: str = NODE
+    is_retained: bool = False
 
 
 class Ways(NamedTuple):

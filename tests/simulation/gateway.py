@@ -11,7 +11,7 @@ from feedercast.config import load_config
 from feedercast.errors import UserError
 from feedercast.gateway.active_command import driven_assets
 from feedercast.gateway.agent import Agent
-from feedercast.gateway.commands import import_, pause, resume
+from feedercast.gateway.commands import import_, pause, resume, setpoint
 from feedercast.gateway.commands.run import Setup
 from feedercast.gateway.inverter import loops_of
 from feedercast.gateway.session import agent_session
@@ -70,6 +70,10 @@ class Gateway(Process):
 
     def resume(self):
         return self._run(resume)
+
+    def set_manually(self, battery_kw, lasts_s):
+        way = "--discharge" if battery_kw < 0 else "--charge"
+        return self._run(setpoint, way, abs(battery_kw), "--minutes", lasts_s / 60, "--asset", "battery")
 
     def import_file(self, path, replacing):
         return self._run(import_, path, *["--replace"] * replacing)

@@ -108,6 +108,12 @@ SCENARIOS = {
         hours=0.5,
         soc=0.3,
     ),
+    "manual_charge_into_an_overload": evening(
+        Site(),
+        Fault("manual_setpoint", at(16, 10), 900, 40),
+        Fault("load_step", at(16, 15), 600, 320),
+        hours=1,
+    ),
     "load_step_during_a_long_grace": charging(
         Site(control="setpoint", objective="cost", grace_s=360),
         Fault("meter_late", at(15, 10), HOUR_S, 340),

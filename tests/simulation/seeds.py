@@ -139,7 +139,8 @@ def _random_order(rng, site, start_hour, hours):
         rng.choice([1800, 5000, 3 * HOUR_S, 2 * DAY_S]),
     )
     at_s = _random_moment_s(rng, start_hour * HOUR_S, min(hours, 22) * HOUR_S / 2)
-    return Fault("order", at_s + 10, value=Order(rng.choice("abc"), after_s, lasts_s, *figures, node))
+    order = Order(rng.choice("abc"), after_s, lasts_s, *figures, node, is_retained=rng.random() < 0.2)
+    return Fault("order", at_s + 10, value=order)
 
 
 def _random_moment_s(rng, first_s, length_s):
@@ -181,6 +182,8 @@ def _random_fault(rng, site, at_s):
     ]
     if site.services:
         choices.append((1, "services_lost", long_s, None))
+    if not site.is_fleet:
+        choices.append((1, "manual_setpoint", brief_s, rng.choice([-POWER_KW, 0, POWER_KW])))
     if site.fast_s:
         choices += [
             (2, rng.choice(["meter_lost", "battery_lost"]), brief_s, None),

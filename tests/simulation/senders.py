@@ -5,10 +5,11 @@ import random
 
 from feedercast.slots import STEP_S, iso_time
 from tests.simulation.broker import Packet
-from tests.simulation.case import DAY_S, HISTORY_DAYS, HOUR_S, IN
+from tests.simulation.case import DAY_S, HISTORY_DAYS, HOUR_S, IN, NODE, RATING_KW
 from tests.simulation.plant import ORIGIN_S, sunshine
 
 SERIES_EVERY_S, SERIES_STEPS = 6 * HOUR_S, 60
+OIL_EVERY_S = 900
 
 
 class Senders:
@@ -18,6 +19,9 @@ class Senders:
         self._sunshine = sunshine(HISTORY_DAYS + 4, case.seed)
         self._send_series(case.start_s, retain=True)
         timeline.every(SERIES_EVERY_S, 1000, self._send_series)
+        self._top_oil_c = 30.0
+        if case.site.rating_form == "oil_sensor":
+            timeline.every(OIL_EVERY_S, 200, self._send_top_oil)
 
     def order(self, order):
         body, start_s = {"id": order.name}, self._timeline.now_s // 60 * 60 + order.after_s
@@ -25,7 +29,15 @@ class Senders:
         if figures:
             span = {"from": iso_time(start_s), "to": iso_time(start_s + order.lasts_s)}
             body |= {"node": order.node, **span, **figures}
-        self._broker.publish(Packet(f"{IN}limit", json.dumps(body).encode()))
+        self._broker.publish(Packet(f"{IN}limit", json.dumps(body).encode(), retain=order.is_retained))
+
+    def _send_top_oil(self, time_s):
+        """Of a transformer that is cooler than the agent's model has it."""
+        if "services_lost" not in self._active:
+            settled_c = 10 + 45 * (self._plant.load_kw / RATING_KW) ** 2
+            self._top_oil_c += (settled_c - self._top_oil_c) * OIL_EVERY_S / (3 * HOUR_S)
+            body = {"time": iso_time(time_s), "temperature_c": round(self._top_oil_c, 1)}
+            self._broker.publish(Packet(f"{IN}top_oil/{NODE}", json.dumps(body).encode()))
 
     def _send_series(self, time_s, retain=False):
         if "services_lost" in self._active:

@@ -110,6 +110,8 @@ class World:
         self._apply()
         if fault.kind == "pause":
             self.operator.pause(fault.value.pause)
+        elif fault.kind == "manual_setpoint":
+            self.gateway.set_manually(fault.value, fault.lasts_s)
         elif fault.kind == "broker_wiped":
             self.broker.forget()
             self.invariants.mode = None
