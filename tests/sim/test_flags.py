@@ -123,6 +123,6 @@ def test_a_chosen_node_brings_its_feeders_and_only_its_own_battery():
 
 def test_the_battery_goes_on_the_most_loaded_node():
     load_kw, args = feeder_load(1).assign(**{"small/1": 50}), parsed("--battery", "40,100")
-    assert flags.battery_of(case_of(load_kw), args).node == "feeder"
+    assert flags.batteries_of(case_of(load_kw), args)[0].node == "feeder"
     nodes = (NodeConfig("feeder", rating_kw=1000), NodeConfig("small/1", rating_kw=55))
-    assert flags.battery_of(case_of(load_kw, nodes=nodes), args).node == "small/1"
+    assert flags.batteries_of(case_of(load_kw, nodes=nodes), args)[0].node == "small/1"

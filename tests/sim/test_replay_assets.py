@@ -74,6 +74,22 @@ def test_the_limits_hold_and_load_that_is_held_back_comes_later(tmp_path, capsys
     assert summary["assets"]["panels"]["curtailed_kwh"] == pytest.approx(kw.panels.sum() / 2, abs=0.01)
 
 
+def test_flags_give_several_batteries_and_change_all_of_a_configs(tmp_path, capsys):
+    readings(8).to_csv(load := tmp_path / "load.csv")
+    (site := tmp_path / "site.toml").write_text(SITE + BATTERY.format("one") + BATTERY.format("two"))
+
+    def said(*flags):
+        words = [load, "--from=2025-06-08", "--jobs=1", "--out", tmp_path / "out", *flags]
+        return main(["replay", *map(str, words)]), "".join(capsys.readouterr())
+
+    status, text = said("--timezone=UTC", "--node=hub", "--battery=5kW,9kWh", "--battery=7kW,20kWh")
+    assert (status, "battery_1: 5 kW" in text, "battery_2: 7 kW" in text) == (0, True, True)
+    status, text = said("--config", site, "--control=setpoint")
+    assert (status, text.count("at tx under setpoint control")) == (0, 2)
+    status, text = said("--config", site, "--battery=5kW,9kWh")
+    assert (status, "which of the config's batteries" in text) == (2, True)
+
+
 def test_weeks_of_capped_readings_are_not_learned_as_the_load(tmp_path):
     load, kw = replayed(tmp_path, SITE, 21, "2025-06-08")
     rows = pd.read_csv(tmp_path / "out/day_ahead.csv").query(

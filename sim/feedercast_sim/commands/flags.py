@@ -145,7 +145,13 @@ def add_control(parser: argparse.ArgumentParser) -> None:
 
 
 def add_battery(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--battery", type=battery_size, metavar="SIZE", help="such as 40kW,100kWh")
+    parser.add_argument(
+        "--battery",
+        type=battery_size,
+        action="append",
+        metavar="SIZE",
+        help="such as 40kW,100kWh; may be repeated",
+    )
     parser.add_argument("--battery-node", metavar="NAME", help="default: the most heavily loaded")
     parser.add_argument("--objective", choices=["peak", "self_consumption", "cost"], help="default: peak")
     add_control(parser)
@@ -167,23 +173,28 @@ def with_nodes(config: Config, args: argparse.Namespace) -> Config:
     return with_transformers(config) if getattr(args, "thermal", False) else config
 
 
-def battery_of(case: Case, args: argparse.Namespace) -> BatteryConfig | None:
-    """The config's battery, if any, changed by the flags."""
+def batteries_of(case: Case, args: argparse.Namespace) -> tuple[BatteryConfig, ...]:
+    """The config's batteries, changed by the flags; or else one for each `--battery`."""
+    own, sizes = case.config.batteries, args.battery or []
     flags = {"node": args.battery_node, "objective": args.objective, "control": args.control}
-    changes = {key: value for key, value in flags.items() if value is not None} | (args.battery or {})
-    if not changes:
-        return case.config.battery
-    if not (args.battery or case.config.battery):
+    changes = {key: value for key, value in flags.items() if value is not None}
+    if not (changes or sizes):
+        return own
+    if not (sizes or own):
         raise UserError(
             "--battery-node, --objective and --control need a battery, such as --battery 40kW,100kWh"
         )
-    if len(case.config.batteries) > 1:
-        raise UserError(
-            "--battery, --battery-node, --objective and --control are for one battery; edit the config"
-        )
     if args.battery_node:
         _known({node.id: node for node in case.config.nodes}, args.battery_node, "--battery-node")
-    return changed_battery(case, changes, "--battery")
+    if len(own) > 1:
+        if sizes or args.battery_node:
+            raise UserError(
+                "--battery and --battery-node can't say which of the config's batteries they mean"
+            )
+        return tuple(changed_battery(case.with_battery(each), changes, each.id) for each in own)
+    if len(sizes) > 1:
+        sizes = [size | {"id": f"battery_{number}"} for number, size in enumerate(sizes, start=1)]
+    return tuple(changed_battery(case, changes | size, "--battery") for size in sizes or [{}])
 
 
 def changed_battery(case: Case, changes: dict[str, object], source: str) -> BatteryConfig:

@@ -92,8 +92,8 @@ def _case(args: argparse.Namespace, trial: Trial | None) -> tuple[Case, list[str
     config = flags.for_replay(config or flags.config_of_file(args.files[0].name, readings))
     first = args.first or (trial.first_day if trial else None)
     case = make_case(flags.with_nodes(config, args), readings, first, args.last)
-    battery = flags.battery_of(judged_site(case), args)
-    case = case if battery == case.config.battery else case.with_battery(battery, case.config.curtailable)
+    case = case.with_assets(flags.batteries_of(judged_site(case), args), case.config.curtailable)
+    battery = case.config.battery
     case = flags.with_covariates(judged_site(case), args)
     case = replace(case, orders=read_orders(args.limits, case)) if args.limits else case
     notes: list[str] = []

@@ -80,6 +80,8 @@ class Trial:
             modes = _counts(commands["mode"])
             notes.append(f"{len(commands)} of {len(case.played)} half-hours had a command: {modes}.")
             notes += self._response_notes(case, commands)
+        elif case.config.assets and not case.has_lone_battery:
+            notes.append("Its assets are simulated here. `feedercast statement` gives what they really did.")
         return notes
 
     def _response_notes(self, case: Case, commands: pd.DataFrame) -> list[str]:

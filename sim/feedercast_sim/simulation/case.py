@@ -122,12 +122,14 @@ class Case:
         total: Floats = np.sum([self._summed(feeder, metered) for feeder in feeders], axis=0)
         return total
 
-    def with_battery(
-        self, battery: BatteryConfig | None, curtailable: tuple[CurtailableConfig, ...] = ()
+    def with_battery(self, battery: BatteryConfig | None) -> "Case":
+        """As its only asset."""
+        return self.with_assets((battery,) if battery else (), ())
+
+    def with_assets(
+        self, batteries: tuple[BatteryConfig, ...], curtailable: tuple[CurtailableConfig, ...]
     ) -> "Case":
-        """As its only battery."""
         try:
-            batteries = (battery,) if battery else ()
             return replace(
                 self, config=replace_keys(self.config, batteries=batteries, curtailable=curtailable)
             )
