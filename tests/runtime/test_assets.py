@@ -65,6 +65,21 @@ def test_a_report_of_an_unknown_battery_names_the_known_ones():
         running().send(BatteryReport(NOW_S, 0.5, 0.0))
 
 
+@pytest.mark.parametrize("south_node", ["a", "b"])
+@pytest.mark.parametrize(("north_kw", "read_kw", "is_overloaded"), [(40, 620, True), (-40, 590, False)])
+def test_an_overload_is_judged_by_the_meters_while_one_of_two_batteries_is_silent(
+    south_node, north_kw, read_kw, is_overloaded
+):
+    batteries = [NORTH | {"metered": True}, SOUTH | {"metered": True, "node": south_node}]
+    rig = running(config(NODES, clock="wall", battery=batteries), soc=0.5)
+    rig.send(Tick(NOW_S + 1800), BatteryReport(NOW_S + 1800, 0.5, north_kw, asset="north"))
+    for node in "ab":
+        rig.take(f"load/{node}", json.dumps({"time": "2025-02-03T00:00:00Z", "kw": read_kw / 2}).encode())
+    rig.send(Tick(NOW_S + 1900))
+    reasons = [each.reason for each in rig.site.status.conditions if each.name == "overload"]
+    assert [f"carried {read_kw}.0 kW" in each for each in reasons] == [True] * is_overloaded
+
+
 def test_a_capped_reading_is_stored_as_an_estimate_and_outlasts_a_restart():
     rig = running(config(NODES, clock="wall", curtailable=[HUB | {"control": "setpoint"}]))
     rig.send(Pause(True), Tick(NOW_S + 1800))

@@ -291,13 +291,15 @@ class IntervalBuffer:
         return all(self._is_history(slot, feeder) for feeder in self.sums[node])
 
     def _without_assets(self, row: HalfHour) -> HalfHour:
+        """Those whose power is known come out in any case, so that adding them back gives the flow."""
         shares, added_kw = self.with_assets[row.node], self.added_kw(row.slot)
-        assets_kw = sum(share * added_kw.get(name, 0.0) for name, share in shares.items())
-        if math.isnan(assets_kw):
-            return HalfHour(row.node, row.slot, row.load_kw, "battery_unknown")
-        is_capped = shares.keys() & self.curtailed_kw.get(row.slot, {})
-        flag = _worst(row.flag, "capped") if is_capped else row.flag
-        return HalfHour(row.node, row.slot, round(row.load_kw - assets_kw, 9), flag)
+        parts_kw = [share * added_kw.get(name, 0.0) for name, share in shares.items()]
+        known_kw, flag = [kw for kw in parts_kw if not math.isnan(kw)], row.flag
+        if len(known_kw) < len(parts_kw):
+            flag = "battery_unknown"
+        elif shares.keys() & self.curtailed_kw.get(row.slot, {}):
+            flag = _worst(flag, "capped")
+        return HalfHour(row.node, row.slot, round(row.load_kw - sum(known_kw), 9), flag)
 
 
 def _one_too_many(slots: Collection[int], slot: int) -> int | None:

@@ -73,7 +73,7 @@ class Models:
                 node.rejected_slot = row.slot
                 spoiled = SetAside(row.load_kw, "feeder", self._is_doubted(row, interval))
             node.record(row.slot, self._usable_kw(row, interval), row.flag in ("ok", "capped"), spoiled)
-            added_kw = 0.0 if row.flag == "battery_unknown" else self._added_kw(row.node, interval, 0.0)
+            added_kw = self._added_kw(row.node, interval, 0.0)
             node.note_flow(row.slot, flow_kw := row.load_kw + added_kw)
             if row.node in self._limits.transformers and self._may_be_real(row, interval):
                 node.heat.record(row.slot, row.load_kw, flow_kw)
@@ -102,7 +102,7 @@ class Models:
         """What each node that carries an asset's power carried, with that power. NaN is unmeasured."""
         unknown_kw = 0.0 if self._is_shadow else math.nan
         return {
-            node: row.load_kw
+            node: row.load_kw + self._added_kw(node, interval, 0.0)
             if row.flag == "battery_unknown"
             else self.trusted_kw(node, interval) + self._added_kw(node, interval, unknown_kw)
             for node, row in interval.rows.items()
