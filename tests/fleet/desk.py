@@ -5,16 +5,27 @@ import json
 from feedercast.fleet import wire
 from feedercast.fleet.metrics import FleetMetrics
 from feedercast.fleet.sites import Sites
+from feedercast.fleet.table import site_id_in
 from tests.fleet.rig import history_in, key_of, value_of
 from tests.runtime.support import solver
 
 TOPICS = wire.Topics.under("feedercast")
 
 
+class DictTable:
+    def __init__(self, values, partitions=1):
+        self._values, self._partitions, self.read = values, partitions, values.get
+
+    def site_ids(self, partition):
+        found = set(filter(None, map(site_id_in, self._values)))
+        return {each for each in found if wire.home_partition(each.encode(), self._partitions) == partition}
+
+
 class Desk:
     def __init__(self, *configs, table=(), partitions=1, now_s=0):
         self.table, self.changelog, self.sent, self.log = dict(table), [], [], []
         self.now_s, self.solves, self._partitions = now_s, 0, partitions
+        self.clock_error_s = 0
         self.restart(*configs)
 
     def restart(self, *configs):
@@ -23,10 +34,10 @@ class Desk:
         self.sites = Sites(
             TOPICS,
             self._partitions,
-            self.table.get,
+            DictTable(self.table, self._partitions),
             self._solve,
             self.metrics,
-            lambda: self.now_s,
+            lambda: self.now_s + self.clock_error_s,
             lambda: self.now_s,
         )
         self.sites.configure(by_id)
@@ -51,6 +62,9 @@ class Desk:
 
     def deliver(self, message, partition=0):
         self.work(self.sites.jobs(message, partition), message)
+
+    def hear(self, message, partition=0):
+        self.work([lambda: self.sites.hear(message, partition)])
 
     def work(self, jobs, message=None):
         for job in jobs:

@@ -88,8 +88,10 @@ class WorkerProcess:
     def children(self):
         """The process id of its solver, once it has one."""
         lists = Path(f"/proc/{self.process.pid}/task").glob("*/children")
-        with suppress(FileNotFoundError):  # a thread has just ended
-            return [int(pid) for each in lists for pid in each.read_text().split()]
+        with suppress(FileNotFoundError, ProcessLookupError):  # a thread or a child has just ended
+            pids = [int(pid) for each in lists for pid in each.read_text().split()]
+            # A library may run a program as it is imported.
+            return [pid for pid in pids if b"feedercast.solver" in Path(f"/proc/{pid}/cmdline").read_bytes()]
         return self.children()
 
     def ready(self):

@@ -210,6 +210,12 @@ def test_while_a_pause_could_be_lost_the_bridge_says_so_and_passes_on_only_stops
         both.await_status("All is well", ["elm"])
         assert both.commands_kw() == [0, -40]
 
+        def told():
+            records = both.rig.client.records(both.rig.topics.inputs)
+            return [wire.parse_bridge_state(each.value) for each in records if each.key == wire.BRIDGE_KEY]
+
+        wait_for(lambda: told()[:1] + told()[-1:] == [True, False], "the workers to be told")
+
 
 def test_sighup_makes_the_bridge_take_a_renewed_certificate(tmp_path, kafka):
     signed = ["-CA", "ca.crt", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]

@@ -66,4 +66,7 @@ def test_once_a_partition_is_claimed_its_last_owner_writes_nothing(
         sent = client.records(cluster.topics.outputs, "read_uncommitted")
         client.run(new._producer.stop())
     assert [record.value for record in sent] == [b"charge", b"stop"]
-    assert {key: value for key, value in table.items() if value} == {b"elm/head": b"stop"}
+    assert {key: value for key, value in table.items() if value} == {
+        b"elm/head": b"stop",
+        b"/commits/0": b"1",
+    }

@@ -2,16 +2,21 @@
 
 import json
 
+import msgspec
 import pytest
 from msgspec.structs import replace
 
 from feedercast.events import Pause, Reading
 from feedercast.fleet import wire
+from feedercast.fleet.sites import BRIDGE_LAPSE_S
+from feedercast.runtime.history_merge import HistoryMerge
 from feedercast.site import Site
 from feedercast.slots import STEP_S, iso_slot
 from tests.fleet.cases import inputs, undisturbed
 from tests.fleet.desk import TOPICS, Desk
 from tests.fleet.rig import value_of
+from tests.runtime.test_upgrade import NOW as RELEASED_SLOT
+from tests.runtime.test_upgrade import released_table
 from tests.site.support import BATTERY, START, config
 
 ELM = config()
@@ -195,10 +200,106 @@ def test_a_pause_stops_its_battery_ahead_of_the_records_before_it():
     pause = wire.Incoming(
         b"elm", value_of(Pause(True, "cable works")), wire.Position(0, 99, 1000 * desk.now_s)
     )
-    desk.work([lambda: desk.sites.hear(pause, 0)])
+    desk.hear(pause)
     assert "cable works" in commands_of(desk, "elm")[-1]["reason"]
     desk.tick(desk.now_s + STEP_S + 100)
     assert commands_of(desk, "elm")[-1]["mode"] == "safe"
+
+
+def running(**options):
+    elm = config([{"id": "a", "rating_kw": 300}], clock="wall", battery=BATTERY)
+    desk = Desk(elm, now_s=(START + 1) * STEP_S + 5, **options)
+    home = wire.home_partition(b"elm", options.get("partitions", 1))
+    for event in inputs(elm, [START]):
+        desk.produce(b"elm", value_of(event), home)
+    desk.produce(wire.TICK_KEY, wire.tick(TOPICS, home, desk.now_s).value, home)
+    assert commands_of(desk, "elm")[-1]["mode"] != "safe"
+    return desk, home
+
+
+def test_a_pause_on_another_partition_overtakes_the_records_before_it_and_loses_none():
+    desk, home = running(partitions=4)
+    other, reading = (home + 1) % 4, Reading("a", (START - 1) * STEP_S, 7.0)
+
+    def forwarded():
+        record = desk.sent[-1]
+        assert (record.topic, record.partition) == (TOPICS.inputs, home)
+        return wire.incoming(record.key, record.value, dict(record.headers), wire.Position(home, 99, 0))
+
+    waiting = [
+        wire.Incoming(b"elm", value_of(event), wire.Position(other, offset, 1000 * desk.now_s))
+        for offset, event in enumerate([reading, Pause(True, "cable works")])
+    ]
+    for message in waiting:
+        desk.hear(message, other)
+    desk.hear(ahead := forwarded(), home)
+    assert "cable works" in commands_of(desk, "elm")[-1]["reason"]
+    desk.deliver(ahead, home)
+    desk.restart()
+    desk.produce(wire.TICK_KEY, wire.tick(TOPICS, home, desk.now_s).value, home)
+    assert commands_of(desk, "elm")[-1]["mode"] == "safe"
+
+    for message in waiting:
+        desk.deliver(message, other)
+        desk.deliver(forwarded(), home)
+    assert ("a", START - 1, 7.0, "ok") in desk.history()
+    desk.now_s += 10
+    desk.produce(b"elm", value_of(Pause(False)), home)
+    desk.deliver(ahead, home)
+    assert list(desk.outputs("status").values())[-1]["holds"] == []
+
+
+@pytest.mark.parametrize("is_mended", [True, False], ids=["granted", "the bridge is taken away"])
+def test_a_site_is_stopped_while_the_bridge_may_miss_a_pause(is_mended):
+    desk, _ = running()
+
+    def bridge_says(may_miss_pauses):
+        record = wire.bridge_state(TOPICS, 0, may_miss_pauses)
+        desk.produce(record.key, record.value)
+        desk.hear(desk.log[-1])
+
+    for _ in range(10):
+        bridge_says(True)
+        desk.tick(desk.now_s + wire.BRIDGE_REPEAT_S)
+    assert [each["mode"] for each in commands_of(desk, "elm")[1:]] == ["safe"]
+    assert "bridge" in commands_of(desk, "elm")[-1]["reason"]
+    if is_mended:
+        bridge_says(False)
+    desk.tick(desk.now_s + (5 if is_mended else BRIDGE_LAPSE_S))
+    assert commands_of(desk, "elm")[-1]["mode"] != "safe"
+    assert not desk.values(TOPICS.dead_letters)
+
+
+def test_a_bug_in_an_import_costs_only_that_message(monkeypatch):
+    desk, _ = running()
+    before, changes = desk.history(), HistoryMerge.changes
+    monkeypatch.setattr(
+        HistoryMerge,
+        "changes",
+        lambda merge, slot, *rest: changes(merge, slot, *rest) if slot < START else 1 / 0,
+    )
+    desk.produce(b"elm", msgspec.json.encode(wire.History(iso_slot(START - 2), {"a": [1.0, 2.0, 3.0]})))
+    assert [each["kind"] for each in desk.values(TOPICS.dead_letters)] == ["internal_error"]
+    desk.tick(desk.now_s + 5)
+    assert [each["mode"] == "safe" for each in commands_of(desk, "elm")] == [False, True, False]
+    assert desk.history() == before
+
+
+def test_a_clock_that_has_leapt_ahead_lets_no_import_into_the_future():
+    desk, _ = running()
+    desk.clock_error_s = 30 * 86400
+    desk.produce(b"elm", msgspec.json.encode(wire.History(iso_slot(START + 100), {"a": [1.0]})))
+    assert [each["kind"] for each in desk.values(TOPICS.dead_letters)] == ["future"]
+
+
+def test_a_site_that_is_removed_as_the_fleet_is_upgraded_is_sent_a_stop():
+    desk = Desk(OAK, table=released_table(), now_s=RELEASED_SLOT * STEP_S + 1000)
+    desk.tick(desk.now_s)
+    [stop] = commands_of(desk, "sound")
+    assert (stop["battery_kw"], stop["reason"]) == (0, "Idle. The site has left the fleet.")
+    desk.restart()
+    desk.tick(desk.now_s + 5)
+    assert commands_of(desk, "sound") == [stop]
 
 
 def test_a_silent_site_gets_its_midnight_forecast_and_its_commands():

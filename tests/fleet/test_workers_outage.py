@@ -9,9 +9,11 @@ from aiokafka import AIOKafkaProducer
 
 from feedercast.cli import main
 from feedercast.events import Pause
+from feedercast.fleet.provision import prepare
 from tests.broker import wait_for
 from tests.fleet.cases import in_order, inputs
 from tests.fleet.faults import EAGER_COMPACTION, SITES
+from tests.fleet.kafka import Client
 from tests.fleet.rig import FleetRig, value_of
 from tests.site.support import START
 
@@ -32,6 +34,51 @@ def send_with(rig, site_id, events, **options):
                 await producer.abort_transaction()
 
     asyncio.run(send())
+
+
+@pytest.mark.timeout(900)
+def test_a_changelog_that_was_restored_or_lost_holds_its_batteries_until_a_resume(tmp_path, kafka):
+    with FleetRig(tmp_path, kafka, SITES, 1) as rig:
+        ash, slots, changelog = rig.fleet.sites["ash"], iter(range(START, START + 99)), rig.topics.changelog
+
+        def holds_after(*events):
+            slot = next(slots)  # and the readings that a restore has lost
+            rig.send(("ash", each) for each in (*events, *inputs(ash, range(START, slot + 1))))
+            rig.await_status("ash", slot + 1)
+            return [each for each in rig.sent_by("ash") if each["topic"] == "status"][-1]["holds"]
+
+        async def delete_changelog():
+            async with rig.cluster.admin() as admin:
+                await admin.delete_topics([changelog])
+                while changelog in await admin.list_topics():
+                    await asyncio.sleep(0.1)
+
+        def start_on(records):
+            assert worker.stop() == 0
+            shutil.rmtree(worker.state_dir)
+            asyncio.run(delete_changelog())
+            asyncio.run(prepare(rig.cluster, patience_s=60))
+            with Client(rig.cluster.client_options()) as client:
+                client.send(changelog, records)
+            return rig.start()
+
+        worker = rig.start()
+        assert holds_after() == []
+        backup = [(each.key, each.value) for each in rig.client.records(changelog)]
+        rig.client.forget(changelog)
+        assert [each["kind"] for each in holds_after(Pause(True, "cable works"))] == ["paused"]
+
+        worker = start_on(backup)
+        [hold] = holds_after()
+        assert hold["kind"] == "store_restored"
+        assert holds_after(Pause(False, hold=hold["id"])) == []
+        assert worker.stop() == 0
+        worker = rig.start()
+        assert holds_after() == []
+
+        worker = start_on([])
+        assert [each["kind"] for each in holds_after()] == ["store_restored"]
+        assert "Traceback" not in worker.log()
 
 
 @pytest.mark.timeout(900)

@@ -22,6 +22,7 @@ from feedercast.gateway import mqtt
 from feedercast.gateway.backlog import BacklogProbe
 from feedercast.gateway.tidy import read_tidy
 from feedercast.messages import supersedes
+from tests.fleet.desk import DictTable
 from tests.simulation.broker import Client, Packet
 from tests.simulation.case import IN, SITE_ID
 from tests.simulation.process import Process
@@ -173,7 +174,7 @@ class Worker(Process):
 
     def _open(self):
         clocks = self._timeline.wall_s, self._timeline.monotonic_s
-        self._sites = Sites(TOPICS, 1, self.kafka.table.get, self._solve, FleetMetrics(), *clocks)
+        self._sites = Sites(TOPICS, 1, DictTable(self.kafka.table), self._solve, FleetMetrics(), *clocks)
         self._heard, self._owes_reload = set(), True
         self._ticked_s = self._timeline.wall_s() // TICK_S * TICK_S  # its first tick is the next
 

@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRecord, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
-from aiokafka.errors import KafkaConnectionError, KafkaError, NodeNotReadyError
+from aiokafka.errors import CoordinatorNotAvailableError, KafkaConnectionError, KafkaError, NodeNotReadyError
 
 from feedercast.errors import UserError
 from feedercast.fleet import aiokafka_patches
 from feedercast.fleet.config import Fleet, Role
 from feedercast.fleet.login import KafkaLogin
+from feedercast.fleet.table import site_id_in
 from feedercast.fleet.wire import Outgoing, Topics
 
 RETRY_S = 2.0
@@ -38,6 +39,7 @@ class Cluster:
     def __init__(self, fleet: Fleet) -> None:
         self.fleet, self.settings = fleet, fleet.settings.kafka
         self.topics = Topics.under(self.settings.prefix)
+        self.counting_group = f"{self.settings.prefix}-commits"  # it has no members; see `writer.py`
         self.login = KafkaLogin(self.settings, fleet.path)
 
     def client_options(self, role: Role = "producer") -> dict[str, Any]:
@@ -64,6 +66,16 @@ class Cluster:
     async def changelog_ends(self) -> dict[int, int]:
         """The next offset of each partition; nothing if the topic is missing."""
         return await self._ends(self.topics.changelog, "read_uncommitted")
+
+    async def commit_counts(self, partitions: Iterable[int]) -> dict[int, int | None]:
+        """As the counting group has them. Kafka forgets one that has not changed for 7 days, by default."""
+        if not (asked := [TopicPartition(self.topics.inputs, number) for number in partitions]):
+            return {}
+        async with self.admin() as admin:
+            found = await admin.list_consumer_group_offsets(self.counting_group, partitions=asked)
+            if len(found) < len(asked):  # aiokafka passes over an error of the whole group
+                raise CoordinatorNotAvailableError(self.counting_group)
+        return {tp.partition: each.offset if each.offset >= 0 else None for tp, each in found.items()}
 
     async def batches(
         self, topic: str, spans: Mapping[int, range]
@@ -93,14 +105,16 @@ class Cluster:
 
     async def read_histories(self, site_ids: Iterable[str]) -> dict[bytes, bytes]:
         """The state table's keys for these sites, without their models."""
-        wanted, table = {each.encode() for each in site_ids}, dict[bytes, bytes]()
+        wanted, table = set(site_ids), dict[bytes, bytes]()
 
         def take(_: int, records: list[tuple[Outgoing, int]]) -> None:
             for key, value in (record[1:3] for record, _ in records):
-                site, _slash, name = (key or b"").partition(b"/")
-                if key and site in wanted and not name.startswith(b"snapshot/"):
+                if not key or site_id_in(key) not in wanted or b"/snapshot/" in key:
+                    continue
+                if value:
+                    table[key] = value
+                else:
                     table.pop(key, None)
-                    table.update({key: value} if value else {})
 
         await self.read_all(self.topics.changelog, take)
         return table

@@ -60,7 +60,7 @@ async def _run(cluster: Cluster, args: Namespace) -> None:
             return solver.solve(request)
 
         table.attach(topics.changelog, partitions)
-        sites = Sites(topics, partitions, table.read, solve, metrics)
+        sites = Sites(topics, partitions, table, solve, metrics)
         sites.configure(fleet.sites, fleet.intraday_steps, fleet.sources)
         worker = Worker(app, cluster, table, sites, metrics)
         solver.while_waiting = worker.hear_pauses

@@ -7,7 +7,8 @@ The departures override its internals, so read this file again when Faust is upg
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, get_args
@@ -27,6 +28,7 @@ from feedercast.errors import UserError
 from feedercast.fleet import wire
 from feedercast.fleet.cluster import RETRY_S, Cluster, ClusterError
 from feedercast.fleet.config import Role
+from feedercast.fleet.table import site_id_in
 from feedercast.fleet.wire import Incoming, Outgoing, Position, Topics
 from feedercast.fleet.writer import LostPartitionError
 
@@ -127,6 +129,18 @@ def open_disk_copy(path: Path) -> rocksdict.Rdict:
         raise UserError(f"{path}: {error}; remove it, as Kafka has the same") from error
 
 
+def _site_ids_in(copy: rocksdict.Rdict) -> Iterator[str]:
+    """A site has a key for each day, so this seeks from one site's first key to the next's."""
+    keys = copy.iter()
+    keys.seek_to_first()
+    while keys.valid():
+        if site_id := site_id_in(key := keys.key()):
+            yield site_id
+            keys.seek(key.partition(b"/")[0] + b"0")  # the character after a slash
+        else:
+            keys.next()
+
+
 class StateTable:
     """The state table. Its records are committed to the changelog first, and applied to RocksDB after.
 
@@ -137,11 +151,13 @@ class StateTable:
     def __init__(self, app: faust.App) -> None:
         self._app = app
         self.reached: dict[int, int] = {}  # the offset of each partition's last record
+        self._site_ids: dict[int, set[str]] = defaultdict(set)  # by partition
         for number, path in disk_copies(app).items():
             if (path / "CURRENT").exists():  # a worker may be killed as it makes one
                 with closing(open_disk_copy(path)) as copy:
                     if (offset := copy.get(Store.offset_key)) is not None:
                         self.reached[number] = int(offset)
+                    self._site_ids[number].update(_site_ids_in(copy))
 
     def attach(self, changelog: str, partitions: int) -> None:
         raw: dict[str, Any] = {"key_type": bytes, "value_type": bytes, "partitions": partitions}
@@ -160,6 +176,9 @@ class StateTable:
         value: bytes | None = self._table.data.get(key)
         return value
 
+    def site_ids(self, partition: int) -> set[str]:
+        return self._site_ids[partition]
+
     def next_offset(self, partition: int) -> int:
         """Where in the changelog the table must be restored from."""
         offset = self._table.persisted_offset(TP(self._table.changelog_topic_name, partition))
@@ -172,6 +191,8 @@ class StateTable:
             message = Message(topic, partition, offset, 0, 0, None, key, value, None)
             events.append(faust.Event(self._app, key, value, None, message))
             self.reached[partition] = offset
+            if site_id := site_id_in(key or b""):
+                self._site_ids[partition].add(site_id)
         self._table.apply_changelog_batch(events)
 
 

@@ -1,21 +1,23 @@
 """The fleet's driver for one partition: records go to its sites' runners, and commits to the table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
+from feedercast.conditions import Condition
 from feedercast.config import Config
 from feedercast.errors import BadMessageError
-from feedercast.events import Pause
 from feedercast.fleet import wire
-from feedercast.fleet.storage import TableStorage, read_or_stop
+from feedercast.fleet.early_pauses import EarlyPauses
+from feedercast.fleet.storage import TableStorage
 from feedercast.fleet.table import WriteBuffer
 from feedercast.fleet.upgrade import open_storage
 from feedercast.fleet.wire import Incoming, Outgoing, Taken
 from feedercast.messages import Message
+from feedercast.runtime.clock import WallClock, kept_time
 from feedercast.runtime.commit import Commit, Stored
 from feedercast.runtime.gate import Gates
-from feedercast.runtime.interlock import Interlock
 from feedercast.runtime.runner import SiteRunner
 from feedercast.runtime.store import BufferedStore
 from feedercast.slots import iso_slot, slot_at
@@ -28,28 +30,34 @@ class OpenSite:
     runner: SiteRunner
     storage: TableStorage
     taken: Taken
+    early: EarlyPauses | None  # until they are taken
     adoptions: int = 0  # how often relearning has given it new models
 
 
 class Partition:
+    """`stored_sites` are all that have state on it, whether or not the config still has them."""
+
     def __init__(
-        self, number: int, buffer: WriteBuffer, outputs_topic: str, clock: Callable[[], float]
+        self,
+        buffer: WriteBuffer,
+        stored_sites: Iterable[str],
+        outputs_topic: str,
+        wall: Callable[[], float],
+        monotonic: Callable[[], float],
     ) -> None:
         self.buffer, self.outputs = buffer, list[Outgoing]()
         self.open: dict[str, OpenSite] = {}
-        self._outputs_topic, self._clock = outputs_topic, clock
-        # So that a site can be stopped even if it left the config while no worker ran.
-        self._batteries_key = f"/batteries/{number}"
-        self._batteries = read_or_stop(buffer, self._batteries_key, set[str]) or set()
+        self._outputs_topic, self._wall, self._monotonic = outputs_topic, wall, monotonic
+        self._may_be_running = set(stored_sites)
 
     def open_site(self, config: Config, make_runner: MakeRunner) -> OpenSite:
         """That loads no model yet."""
         site_id = config.site.id
         if site_id not in self.open:
             storage = open_storage(site_id, self.buffer, config)
-            self.open[site_id] = OpenSite(make_runner(config, storage), storage, _taken_by(storage))
-            if config.assets and site_id not in self._batteries:
-                self._set_batteries(self._batteries | {site_id})
+            taken, early = Taken.of_fact(storage.fact(wire.TAKEN_FACT)), EarlyPauses(site_id, self.buffer)
+            self.open[site_id] = OpenSite(make_runner(config, storage), storage, taken, early)
+            self._may_be_running.add(site_id)
         return self.open[site_id]
 
     def close_site(self, site_id: str) -> None:
@@ -63,65 +71,55 @@ class Partition:
 
     def take(self, site: OpenSite, message: Incoming) -> list[BadMessageError]:
         """Returns why it, or any part of it, was refused."""
+        self._take_early_pauses(site)
         if message.position in site.taken:
             return []
         if wire.is_history(message):
-            self._import(site, wire.parse_history(message.value))
-            refusals = []
+            refusals = site.runner.take_import(partial(_store_history, site, message))
         else:
             raw = wire.to_message(message, site.runner.decoder.is_mapped)
-            refusals = site.runner.take(raw, wire.origin_of(message, self._clock()))
-        self.commit(site, message)
+            refusals = site.runner.take(raw, wire.origin_of(message, self._wall()))
+        # To mark a pause that was sent ahead would mark the messages that it overtook.
+        self.commit(site, None if message.is_ahead else message)
         return refusals
+
+    def tick(self, site: OpenSite, faults: tuple[Condition, ...], until_s: float) -> None:
+        self._take_early_pauses(site)
+        site.runner.tick(faults, until_s)
+        self.commit(site)
 
     def commit(self, site: OpenSite, message: Incoming | None = None) -> None:
         """A message that changed nothing needs no mark, as it would change nothing again."""
+        site_id = site.runner.config.site.id
         if commit := site.runner.commit():
             if message:
                 site.taken.add(message.position)
                 commit.facts[wire.TAKEN_FACT] = site.taken.as_fact()
-            self._apply(site.runner.config.site.id, site.storage, commit)
+            self._apply(site_id, site.storage, commit)
             site.runner.committed()
         if telemetry := site.runner.telemetry():
-            self._send(site.runner.config.site.id, [telemetry])
+            self._send(site_id, [telemetry])
 
-    def take_early_pause(self, site_id: str, event: Pause, message: Incoming) -> None:
-        """Or resume, for a site that this worker's config lacks. It may be about to gain it."""
-        storage = open_storage(site_id, self.buffer)
-        if message.position in (taken := _taken_by(storage)):
-            return
-        store, now_s = BufferedStore(site_id, storage), self._clock()
-        taken.add(message.position)
-        store.commit.facts[wire.TAKEN_FACT] = taken.as_fact()
-        try:
-            Interlock(store, now_s).take(event, wire.origin_of(message, now_s), now_s)
-        finally:
-            self._apply(site_id, storage, store.commit)
-
-    def stop_all_but(self, configs: dict[str, Config]) -> None:
+    def stop_all_but(self, configs: Mapping[str, Config]) -> None:
         """Send a last stop to the assets of each site that has left the config."""
-        for site_id in sorted(self._batteries - configs.keys()):
+        for site_id in sorted(self._may_be_running - configs.keys()):
             storage = open_storage(site_id, self.buffer)
-            for gate in Gates(store := BufferedStore(site_id, storage)):
+            store = BufferedStore(site_id, storage)
+            clock = WallClock(kept_time(store), self._wall, self._monotonic)
+            clock.read()
+            for gate in Gates(store):
                 if gate.last and not gate.last.is_stop:
-                    gate.stop("The site has left the fleet.", self._clock(), gate.last.shadow)
+                    reason = "The site has left the fleet."
+                    gate.stop(reason, clock.kept.now_s, gate.last.shadow, clock.kept.sure_s)
             if store.commit:
                 self._apply(site_id, storage, store.commit)
-            self._set_batteries(self._batteries - {site_id})
+            self._may_be_running.remove(site_id)
 
-    def _import(self, site: OpenSite, history: wire.History) -> None:
-        runner = site.runner
-        if unknown := history.kw.keys() - set(runner.config.metered_ids()):
-            raise BadMessageError("unknown_node", f"the config has no metered node {min(unknown)[:100]!r}")
-        rows, weather = history.half_hours(), history.covariates()
-        if not (slots := [row.slot for row in rows] + [each.slot for each in weather]):
-            return
-        until = max(slots) + 1
-        if runner.clock.is_live and until > slot_at(self._clock()):
-            raise BadMessageError("future", f"the half-hour {iso_slot(until - 1)} has not ended")
-        site.storage.merge_import(runner.config, rows, history.replace)
-        site.storage.add_weather(weather, history.replace)
-        runner.learn_import([node.id for node in runner.config.nodes] if weather else history.kw, until)
+    def _take_early_pauses(self, site: OpenSite) -> None:
+        """Not on opening, which a pause can cause while another site's plan is being solved."""
+        early, site.early = site.early, None
+        for message in early.take_all() if early else ():
+            self.take(site, message)
 
     def _apply(self, site_id: str, storage: TableStorage, commit: Commit) -> None:
         storage.apply(commit)
@@ -133,10 +131,17 @@ class Partition:
             for each in messages
         ]
 
-    def _set_batteries(self, site_ids: set[str]) -> None:
-        self._batteries = site_ids
-        self.buffer.put(self._batteries_key, sorted(site_ids))
 
-
-def _taken_by(storage: TableStorage) -> Taken:
-    return Taken.of_fact(storage.fact(wire.TAKEN_FACT))
+def _store_history(site: OpenSite, message: Incoming) -> None:
+    runner, history = site.runner, wire.parse_history(message.value)
+    if unknown := history.kw.keys() - set(runner.config.metered_ids()):
+        raise BadMessageError("unknown_node", f"the config has no metered node {min(unknown)[:100]!r}")
+    rows, weather = history.half_hours(), history.covariates()
+    if not (slots := [row.slot for row in rows] + [each.slot for each in weather]):
+        return
+    until = max(slots) + 1
+    if runner.clock.is_live and until > slot_at(runner.now_s):
+        raise BadMessageError("future", f"the half-hour {iso_slot(until - 1)} has not ended")
+    site.storage.merge_import(runner.config, rows, history.replace)
+    site.storage.add_weather(weather, history.replace)
+    runner.learn_import([node.id for node in runner.config.nodes] if weather else history.kw, until)

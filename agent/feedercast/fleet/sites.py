@@ -1,18 +1,22 @@
 """A worker's sites: which of them a record is for, and what is to be done next. It knows nothing of Faust."""
 
 import logging
+import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from feedercast.conditions import Condition
 from feedercast.config import Config
 from feedercast.dispatch.request import Solved, SolveFailed, SolveRequest
 from feedercast.errors import BadMessageError
 from feedercast.fleet import wire
+from feedercast.fleet.early_pauses import EarlyPauses
 from feedercast.fleet.metrics import FleetMetrics
 from feedercast.fleet.partition import OpenSite, Partition
-from feedercast.fleet.table import WriteBuffer, Writes
+from feedercast.fleet.table import Table, WriteBuffer, Writes
 from feedercast.fleet.wire import Incoming, Outgoing, Topics
 from feedercast.monitoring.latest import Latest
 from feedercast.runtime.commit import Stored
@@ -24,6 +28,13 @@ from feedercast.services.sources import Source
 from feedercast.slots import slot_at
 
 log = logging.getLogger(__name__)
+
+BRIDGE_LAPSE_S = 6 * wire.BRIDGE_REPEAT_S  # so that a bridge which is taken away holds nothing for good
+
+RESTORED = Condition(
+    "store_restored", "The fleet's changelog was lost or restored, so it may lack a pause or an order."
+)
+UNHEARD = Condition("pauses_unheard", "The MQTT broker has not granted the bridge's subscriptions.")
 
 SolveWithin = Callable[[SolveRequest, float], Solved | SolveFailed]  # a deadline in seconds
 Job = Callable[[], None] | None  # None asks for a commit
@@ -41,16 +52,17 @@ class Sites:
         self,
         topics: Topics,
         partitions: int,
-        read: Callable[[bytes], bytes | None],
+        table: Table,
         solve: SolveWithin,
         metrics: FleetMetrics,
         clock: Callable[[], float] = time.time,
         monotonic: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._topics, self._partition_count, self._read = topics, partitions, read
+        self._topics, self._partition_count, self._table = topics, partitions, table
         self._solver, self._metrics, self._clock, self._monotonic = solve, metrics, clock, monotonic
         self._partitions: dict[int, Partition] = {}
         self._outgoing: list[Outgoing] = []
+        self._unheard_until_s: dict[int, float] = {}  # by partition, on the monotonic clock
         self._hosts = Hosts(is_shared=True)
         self._sources: Mapping[str, Sequence[Source]] = {}
         self._intraday_steps: int | None = None
@@ -80,9 +92,24 @@ class Sites:
 
     def hear(self, message: Incoming, partition: int) -> None:
         """Call it for each record as it is fetched, and then commit. A pause stops its battery here."""
-        site_id = wire.site_of(message)
-        if b"pause" in message.value and self._homes.get(site_id) == partition:
-            self._partition(partition).hear(self._site(self._configs[site_id], partition), message)
+        if message.key == wire.BRIDGE_KEY:
+            with suppress(BadMessageError):  # it is refused in its turn
+                lasts_s = BRIDGE_LAPSE_S if wire.parse_bridge_state(message.value) else 0
+                self._unheard_until_s[partition] = self._monotonic() + lasts_s
+        elif (pause := wire.pause_in(message)) and pause.paused:
+            config, home = self._configs.get(wire.site_of(message)), self._home_of(message)
+            if home != partition:
+                self._outgoing.append(wire.forwarded(self._topics, message._replace(is_ahead=True), home))
+            elif config:
+                self._partition(partition).hear(self._site(config, partition), message)
+
+    def hold_after_restore(self, partitions: Collection[int]) -> None:
+        """Their changelog lacks what was once committed to it."""
+        for site_id, config in self._configs.items():
+            if config.assets and (home := self._homes[site_id]) in partitions:
+                site = self._site(config, home)
+                site.runner.latch(RESTORED)
+                self._partition(home).commit(site)
 
     def jobs(self, message: Incoming, partition: int) -> Iterator[Job]:
         """A message's work, a site at a time.
@@ -90,20 +117,17 @@ class Sites:
         A tick waits behind its partition's backlog, so time never runs ahead of unread messages.
         One from an earlier half-hour is passed over: another is on its way.
         """
-        if message.key != wire.TICK_KEY:
-            if b"pause" in message.value and self._has_outputs(message.key, partition):
-                yield None  # or a reader of aborted records could see a command again after its stop
-            yield partial(self._take, message, partition)
-            return
         try:
-            until_s = min(wire.parse_tick(message.value), self._clock())
+            if message.key == wire.TICK_KEY:
+                yield from self._tick_jobs(partition, min(wire.parse_tick(message.value), self._clock()))
+            elif message.key == wire.BRIDGE_KEY:
+                wire.parse_bridge_state(message.value)  # it took effect when it was heard
+            else:
+                if wire.pause_in(message) and self._has_outputs(message.key, partition):
+                    yield None  # or a reader of aborted records could see a command again after its stop
+                yield partial(self._take, message, partition)
         except BadMessageError as error:
             self._refuse(message, error)
-            return
-        if slot_at(until_s) == slot_at(self._clock()):
-            yield partial(self._partition(partition).stop_all_but, self._configs)
-            for config in self._on_wall_clock.get(partition, ()):
-                yield partial(self._tick, config, partition, until_s)
 
     def relearning_jobs(self) -> Iterator[Job]:
         """A day of history at a time, for the site that needs it most."""
@@ -152,33 +176,37 @@ class Sites:
             each.key == key for each in self._partitions[number].outputs
         )
 
+    def _home_of(self, message: Incoming) -> int:
+        home = self._homes.get(wire.site_of(message))
+        return wire.home_partition(message.key, self._partition_count) if home is None else home
+
     def _take(self, message: Incoming, number: int) -> None:
         site_id = wire.site_of(message)
         config = self._configs.get(site_id)
-        pause = None if config else wire.pause_in(message)
         try:
-            if not (config or pause):
+            if not (config or wire.pause_in(message)):
                 raise BadMessageError("unknown_site", "the key is not the id of a site in the fleet's config")
-            home = self._homes[site_id] if config else wire.home_partition(message.key, self._partition_count)
-            if home != number:
+            if (home := self._home_of(message)) != number:
                 # Producers hash keys differently, and a pause must reach the site that the readings do.
                 self._outgoing.append(wire.forwarded(self._topics, message, home))
                 self._metrics.forwarded.inc()
-            elif config:
-                for error in self._partition(number).take(self._site(config, number), message)[:1]:
-                    self._outgoing.append(wire.dead_letter(self._topics, message, error))
-            elif pause:
-                self._partition(number).take_early_pause(site_id, pause, message)
-                raise BadMessageError(
-                    "unknown_site", "the fleet's config has no such site; this is kept for it"
-                )
+            elif not config:
+                EarlyPauses(site_id, self._partition(number).buffer).keep(message)
+                raise BadMessageError("unknown_site", "the config has no such site; this is kept for it")
+            elif refusals := self._partition(number).take(self._site(config, number), message):
+                self._outgoing.append(wire.dead_letter(self._topics, message, refusals[0]))
         except BadMessageError as error:
             self._refuse(message, error)
 
+    def _tick_jobs(self, number: int, until_s: float) -> Iterator[Job]:
+        if slot_at(until_s) == slot_at(self._clock()):
+            yield partial(self._partition(number).stop_all_but, self._configs)
+            for config in self._on_wall_clock.get(number, ()):
+                yield partial(self._tick, config, number, until_s)
+
     def _tick(self, config: Config, number: int, until_s: float) -> None:
-        site = self._site(config, number)
-        site.runner.tick(until_s=until_s)
-        self._partition(number).commit(site)
+        is_unheard = config.assets and self._monotonic() < self._unheard_until_s.get(number, -math.inf)
+        self._partition(number).tick(self._site(config, number), (UNHEARD,) if is_unheard else (), until_s)
 
     def _relearning(self) -> list[tuple[OpenSite, Partition]]:
         partitions = self._partitions.values()
@@ -192,9 +220,9 @@ class Sites:
 
     def _partition(self, number: int) -> Partition:
         if number not in self._partitions:
-            self._partitions[number] = Partition(
-                number, WriteBuffer(self._read), self._topics.outputs, self._clock
-            )
+            buffer, stored_sites = WriteBuffer(self._table.read), self._table.site_ids(number)
+            clocks = self._clock, self._monotonic
+            self._partitions[number] = Partition(buffer, stored_sites, self._topics.outputs, *clocks)
         return self._partitions[number]
 
     def _site(self, config: Config, number: int) -> OpenSite:

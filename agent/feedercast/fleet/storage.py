@@ -7,6 +7,8 @@
     <site>/history/<day>     a UTC day's half-hours, and the forecasts of weather and load that came for it
     <site>/records/<day>     that day's audit trail
     <site>/setups            the releases and configs that the records name
+    <site>/early, early/<n>  pauses and resumes that came while the config lacked the site, and their number
+    /commits/<partition>     how many transactions the partition has had; see `writer.py`
 
 A commit is one small write. Its history and records are *folded* into their days when they are next read,
 and at each snapshot. To change any of this, raise `FORMAT`, and migrate in `upgrade.py`.
@@ -130,17 +132,17 @@ class TableStorage:
         self._count += 1
 
     def merge_import(self, config: Config, rows: Iterable[HalfHour], replace: bool) -> ImportReport:
-        """The rows are in time order."""
+        """The rows are in time order. Nothing is written unless all of them can be merged."""
         self._fold()
-        merge, days = HistoryMerge(config, replace), set(self._head.days)
+        merge, changed = HistoryMerge(config, replace), dict[int, HistoryDay]()
         for number, of_day in groupby(rows, key=lambda row: row.slot // DAY_STEPS):
-            day = self._day(number)
+            day = changed[number] = self._day(number)
             for slot, of_slot in groupby(of_day, key=attrgetter("slot")):
                 for node, stored in merge.changes(slot, of_slot, day.at(slot)).items():
                     day.add(node, slot, *stored)
+        for number, day in changed.items():
             self._put(f"history/{number}", day)
-            days.add(number)
-        self._head.days = sorted(days)
+        self._head.days = sorted({*self._head.days, *changed})
         self._put("head", self._head)
         return merge.report
 

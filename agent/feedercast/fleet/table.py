@@ -1,8 +1,8 @@
 """One partition of the state table: values of any size, and the writes that are not committed yet."""
 
 import zlib
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterable
+from typing import Protocol, TypeVar
 
 import msgspec
 
@@ -13,6 +13,21 @@ _COUNT_BYTES = 2
 
 Writes = dict[bytes, bytes | None]  # None deletes
 T = TypeVar("T")
+
+
+class Table(Protocol):
+    """What has been committed."""
+
+    def read(self, key: bytes) -> bytes | None: ...
+
+    def site_ids(self, partition: int) -> Iterable[str]:
+        """Those that have a key there."""
+
+
+def site_id_in(key: bytes) -> str | None:
+    """None for a key of the partition's own."""
+    site_id, slash, _ = key.partition(b"/")
+    return site_id.decode(errors="replace") if site_id and slash else None
 
 
 class WriteBuffer:

@@ -29,12 +29,16 @@ from feedercast.runtime.journal import to_covariates
 from feedercast.slots import STEP_S
 
 TICK_KEY = b"/tick"  # no site's id has a slash
+BRIDGE_KEY = b"/bridge"
+AHEAD_HEADER = "feedercast-ahead"
 ORIGIN_HEADER = "feedercast-origin"
 TOPIC_HEADER = "feedercast-topic"
 DELIVERY_HEADER = "feedercast-delivery"
 HISTORY_TOPIC = "history"
 MAX_HISTORY_VALUES = 30_000  # in a record, which must stay under 1 MB
 MAX_HISTORY_STEPS = 20_000
+
+BRIDGE_REPEAT_S = 30  # while the bridge may miss a pause, it says so this often
 
 TAKEN_FACT = "taken"
 
@@ -95,6 +99,7 @@ class Incoming(NamedTuple):
     position: Position
     topic: str | None = None  # from the header
     delivery: Delivery | None = None  # from the header; a record that was written straight to Kafka has none
+    is_ahead: bool = False  # a copy of a pause, which was forwarded before its turn and will come again
 
 
 class Outgoing(NamedTuple):
@@ -107,6 +112,10 @@ class Outgoing(NamedTuple):
 
 class _Tick(msgspec.Struct):
     time_s: float
+
+
+class _BridgeState(msgspec.Struct):
+    may_miss_pauses: bool
 
 
 class _Addressed(msgspec.Struct):
@@ -192,6 +201,8 @@ def origin_of(message: Incoming, now_s: float) -> Origin:
 
 def pause_in(message: Incoming) -> Pause | None:
     """Or the resume, if its key could be a site's id."""
+    if b"pause" not in message.value:  # as for nearly every record, which is not worth decoding twice
+        return None
     try:
         site_id = msgspec.convert(message.key.decode(), Id)
         return decoder.pause_in(site_id, to_message(message, is_mapped=lambda topic: False))
@@ -213,16 +224,26 @@ def tick(topics: Topics, partition: int, time_s: float) -> Outgoing:
 
 
 def parse_tick(value: bytes) -> float:
-    try:
-        return msgspec.json.decode(value, type=_Tick).time_s
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise BadMessageError("malformed", f"not a tick: {error}") from None
+    return decode(value, _Tick).time_s
+
+
+def bridge_state(topics: Topics, partition: int, may_miss_pauses: bool) -> Outgoing:
+    value = msgspec.json.encode({"topic": "bridge", "may_miss_pauses": may_miss_pauses})
+    return Outgoing(topics.inputs, BRIDGE_KEY, value, partition)
+
+
+def parse_bridge_state(value: bytes) -> bool:
+    return decode(value, _BridgeState).may_miss_pauses
 
 
 def forwarded(topics: Topics, message: Incoming, partition: int) -> Outgoing:
     headers = [(ORIGIN_HEADER, msgspec.json.encode(message.position))]
-    headers += [(TOPIC_HEADER, message.topic.encode())] if message.topic else []
-    headers += [delivery_header(message.delivery)] if message.delivery else []
+    if message.topic:
+        headers.append((TOPIC_HEADER, message.topic.encode()))
+    if message.delivery:
+        headers.append(delivery_header(message.delivery))
+    if message.is_ahead:
+        headers.append((AHEAD_HEADER, b"true"))
     return Outgoing(topics.inputs, message.key, message.value, partition, tuple(headers))
 
 
@@ -230,9 +251,8 @@ def incoming(
     key: bytes | None, value: bytes | None, headers: Mapping[str, bytes], found_at: Position
 ) -> Incoming:
     topic = _text((headers.get(TOPIC_HEADER) or b"")[:4000]) or None
-    return Incoming(
-        key or b"", value or b"", _position_of(headers, found_at), topic, _delivery_of(headers, found_at)
-    )
+    position, delivery = _position_of(headers, found_at), _delivery_of(headers, found_at)
+    return Incoming(key or b"", value or b"", position, topic, delivery, AHEAD_HEADER in headers)
 
 
 def delivery_header(delivery: Delivery) -> tuple[str, bytes]:

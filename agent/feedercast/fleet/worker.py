@@ -141,16 +141,32 @@ class Worker:
         marks = await asyncio.gather(*(writer.mark_claim() for writer in writers.values()))
         spans = {number: range(starts[number], mark + 1) for number, mark in zip(writers, marks, strict=True)}
         await self._cluster.read(changelog, spans, partial(self._restore, claim))
+        await self._hold_if_incomplete(claim)
         claim.is_restored = True
         self._metrics.rebalances.inc()
         log.info("Serving partitions %s of %s", sorted(partitions), self._topics.inputs)
 
     def _restore(self, claim: _Claim, partition: int, records: list[tuple[Outgoing, int]]) -> None:
-        if claim is not self._claim:  # Faust lets it run on, and it could undo what a later one has restored
-            raise LostPartitionError("the group has moved on")
+        self._require_current(claim)
         if any(record.key != CLAIM_KEY for record, _ in records):
             self._sites.forget([partition])
         self._table.apply(records)
+
+    async def _hold_if_incomplete(self, claim: _Claim) -> None:
+        """A changelog that has lost commits may have lost a pause."""
+        counts = await self._cluster.commit_counts(claim.writers)
+        async with self._working:
+            self._require_current(claim)
+            read = self._table.read
+            lost = [each for each, writer in claim.writers.items() if not writer.count_on(read, counts[each])]
+            if lost:
+                log.error("Holding the sites of partitions %s, as the changelog was lost or restored", lost)
+                await self._work(claim, iter([partial(self._sites.hold_after_restore, lost)]))
+                self._require_current(claim)
+
+    def _require_current(self, claim: _Claim) -> None:
+        if claim is not self._claim:  # Faust lets it run on, and it could undo what a later one has restored
+            raise LostPartitionError("the group has moved on")
 
     async def stand_down(self) -> None:
         async with self._working:
@@ -191,9 +207,8 @@ class Worker:
         if claim is None or claim.failure or not claim.pending.has_unheard:
             return
         try:
-            self._commit_from_thread(
-                claim
-            )  # or a reader of aborted records could see a command after its stop
+            # First what is done already, or a reader of aborted records could see a command after its stop.
+            self._commit_from_thread(claim)
             for each in claim.pending.unheard():
                 self._sites.hear(each.message, each.partition)
             self._commit_from_thread(claim)

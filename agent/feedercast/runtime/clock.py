@@ -282,9 +282,13 @@ class ReadingsClock:
         return slot + 1 if newest >= slot + 2 or site.intervals.all_in(slot) else slot
 
 
-def clock_of(config: Config, store: BufferedStore, host: Host) -> Clock:
+def kept_time(store: BufferedStore) -> KeptTime:
     """The end of the stored history is a time that is sure, if there is no better."""
-    kept = store.load_if_sound("clock", KeptTime) or KeptTime(store.slot * STEP_S, store.slot * STEP_S)
+    return store.load_if_sound("clock", KeptTime) or KeptTime(store.slot * STEP_S, store.slot * STEP_S)
+
+
+def clock_of(config: Config, store: BufferedStore, host: Host) -> Clock:
+    kept = kept_time(store)
     return WallClock(kept, host.wall, host.monotonic) if config.site.clock == "wall" else ReadingsClock(kept)
 
 

@@ -6,7 +6,7 @@ applies it atomically; and only then does it acknowledge those messages.
 
 import logging
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 
 from msgspec.structs import replace
@@ -210,6 +210,17 @@ class SiteRunner:
         self._read_clock()
         self.interlock.latch(found, self.now_s)
         self._enforce_holds()
+
+    def take_import(self, store_history: Callable[[], None]) -> list[BadMessageError]:
+        """One that came as a message. The driver's `store_history` checks it, and calls `learn_import`."""
+        self._read_clock()
+        refusals: list[BadMessageError] = []
+        with self._containing_bugs(refusals, "history"):
+            try:
+                store_history()
+            except BadMessageError as error:
+                refusals.append(self._refuse("history", error))
+        return refusals
 
     def learn_import(self, nodes: Collection[str], until: int) -> None:
         """The driver has stored history of these nodes, up to this slot."""

@@ -13,7 +13,7 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
 from feedercast.credentials import load_credentials
-from feedercast.fleet.bridge.inputs import InputRelay
+from feedercast.fleet.bridge.inputs import InputRelay, tell_of_subscriptions
 from feedercast.fleet.bridge.outputs import OutputRelay
 from feedercast.fleet.bridge.routes import Routes
 from feedercast.fleet.bridge.statuses import FRESH_S, Statuses
@@ -61,17 +61,18 @@ class Bridge:
         assert task
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
         self._reloader.listen_for_sighup()
-        await prepare(cluster, CONNECT_S)
+        partitions = await prepare(cluster, CONNECT_S)
         group: dict[str, Any] = {"group_id": self._name, "enable_auto_commit": False}
         async with cluster.producer() as producer, cluster.consumer(**group) as consumer:
             starts = await _start_reading(consumer, cluster)
-            await asyncio.gather(self._recall_statuses(consumer, starts), self._relay(producer, consumer))
+            relay = self._relay(producer, consumer, partitions)
+            await asyncio.gather(self._recall_statuses(consumer, starts), relay)
 
     def _renew_credentials(self, _edited: Fleet) -> None:
         self._cluster.login.renew()
         self._credentials = load_credentials(self._settings, self._cluster.fleet.path)
 
-    async def _relay(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer) -> None:
+    async def _relay(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, partitions: int) -> None:
         """Each reload makes it connect again, with the sites' topics and the credentials as they are then."""
         fleet = self._cluster.fleet
         while True:
@@ -79,8 +80,10 @@ class Bridge:
             with closing(self._connect(routes)) as client:
                 inputs = InputRelay(producer, self._cluster.topics.inputs, routes)
                 outputs = OutputRelay(consumer, client, routes, self._statuses, self._wills)
-                work = [_poll(client, inputs, outputs), outputs.run()]
-                work += [self._wills.keep(client, routes.wills)] if self._wills else []
+                telling = tell_of_subscriptions(client, producer, self._cluster.topics, partitions)
+                work = [_poll(client, inputs, outputs), outputs.run(), telling]
+                if self._wills:
+                    work.append(self._wills.keep(client, routes.wills))
                 fleet = await _first_to_end(self._reloader.next_edit(), *work)
 
     def _connect(self, routes: Routes) -> ReconnectingClient:

@@ -1,6 +1,7 @@
 """From MQTT into Kafka. A message is acknowledged to the broker only when Kafka has it."""
 
 import asyncio
+import math
 import secrets
 import time
 from collections.abc import Sequence
@@ -11,10 +12,27 @@ from feedercast import messages
 from feedercast.devices.mapping import RawMessage
 from feedercast.fleet import wire
 from feedercast.fleet.bridge.routes import Routes
+from feedercast.fleet.writer import send_all
 from feedercast.gateway.backlog import BacklogProbe
-from feedercast.gateway.mqtt import ClientEvent, Connected, Pong, Received
+from feedercast.gateway.mqtt import ClientEvent, Connected, Pong, Received, ReconnectingClient
 
+LOOK_S = 0.2
 STALL_S = 2.0  # without taking a message, after which some may have waited
+
+
+async def tell_of_subscriptions(
+    client: ReconnectingClient, producer: AIOKafkaProducer, topics: wire.Topics, partitions: int
+) -> None:
+    """While the broker refuses one, the workers hold their sites. Only a site's gate may make its stop."""
+    told, told_s = None, -math.inf
+    while True:
+        is_refused = client.subscription_fault is not None
+        is_due = is_refused != told or (is_refused and time.monotonic() - told_s > wire.BRIDGE_REPEAT_S)
+        if is_due and (is_refused or client.is_subscribed):
+            records = [wire.bridge_state(topics, each, is_refused) for each in range(partitions)]
+            await send_all(producer, records)
+            told, told_s = is_refused, time.monotonic()
+        await asyncio.sleep(LOOK_S)
 
 
 class InputRelay:
