@@ -171,6 +171,39 @@ def test_a_metered_batterys_charging_is_not_learned_as_demand():
     assert mean_kw(only(Intraday, outputs)[-1].quantiles_kw)[0] == pytest.approx(180, abs=8)
 
 
+def play_with_battery(rig, battery_kw, meter_kw):
+    """From noon. Returns the count of half-hours after which the meter was first blamed, or None."""
+    rig.play(range(TODAY, TODAY + 24))
+    for count, at in enumerate(range(TODAY + 24, TODAY + 48), 1):
+        rig.send(BatteryReport((at + 1) * 1800, 0.5, battery_kw(at)))
+        rig.read(at, meter_kw(at))
+        if "meter_fault" in names(rig.site.status):
+            return count
+    return None
+
+
+@pytest.mark.parametrize(("control", "steps"), [("setpoint", 13), ("grid_limit", 14)])
+def test_a_meter_that_freezes_while_a_metered_battery_moves_is_found(control, steps):
+    """Under a loop, the proof is that the value also stays while the battery rests."""
+
+    def battery_kw(at):
+        is_resting = control == "grid_limit" and at % 6 < 3
+        return 0 if is_resting else -3.0 * (1 + at % 7)
+
+    rig = Rig(config(battery=BATTERY | {"metered": True, "control": control}))
+    assert play_with_battery(rig, battery_kw, lambda _: 183.25) == steps
+    thawed = TODAY + 24 + steps
+    assert all(rig.site.has_rejected("a", at) for at in range(TODAY + 25, thawed))
+    rig.send(BatteryReport((thawed + 1) * 1800, 0.5, 10))
+    rig.read(thawed, load_kw(thawed) + 10)
+    assert "meter_fault" not in names(rig.site.status)
+
+
+def test_a_meter_that_a_loop_holds_at_its_limit_for_twelve_hours_is_not_frozen():
+    rig = Rig(config(battery=BATTERY | {"metered": True}))
+    assert play_with_battery(rig, lambda at: 210 - load_kw(at), lambda _: 210) is None
+
+
 def test_rolling_scores_equal_those_worked_out_from_the_published_forecasts():
     rig = Rig(config(), [])
     forecasts = only(DayAhead, rig.play(range(START, START + 5 * 48)))[:-1]

@@ -93,6 +93,22 @@ def _merged(spans_s: list[tuple[int, int]]) -> list[tuple[int, int]]:
     return merged
 
 
+def assets_in_readings(config: Config) -> dict[str, dict[str, float]]:
+    """By node: the assets whose power its readings include, and the share of each."""
+    feeders = {node.id: node.sum_of for node in config.nodes}
+    unseen = {each.id for each in config.batteries if not each.metered}
+    by_node: dict[str, dict[str, float]] = {}
+    for asset in config.assets:
+        if asset.id in unseen:
+            continue
+        shares = config.shares(asset)
+        for node, share in shares.items():
+            # A sum of nodes that have had the asset taken out is free of it already.
+            if not shares.keys() & feeders[node]:
+                by_node.setdefault(node, {})[asset.id] = share
+    return by_node
+
+
 class ClosedInterval(NamedTuple):
     """What is known of one half-hour."""
 
@@ -106,9 +122,7 @@ class ClosedInterval(NamedTuple):
 @dataclass
 class IntervalBuffer:
     sums: dict[str, tuple[str, ...]]  # every node's feeders, with feeders first
-    with_assets: dict[
-        str, dict[str, float]
-    ]  # by node: the assets that its readings include, and their shares
+    with_assets: dict[str, dict[str, float]]  # see `assets_in_readings`
     reports: dict[str, ReportLog]  # by battery
     readings: dict[int, dict[str, Accumulator]] = field(default_factory=dict)
     curtailed_kw: dict[int, dict[str, float]] = field(default_factory=dict)  # by slot and asset, as added
@@ -118,14 +132,7 @@ class IntervalBuffer:
     @classmethod
     def start(cls, config: Config) -> Self:
         sums = {node.id: node.sum_of for node in config.feeders_first()}
-        with_assets: dict[str, dict[str, float]] = {}
-        unseen = {each.id for each in config.batteries if not each.metered}
-        for asset in (each for each in config.assets if each.id not in unseen):
-            shares = config.shares(asset)
-            # A sum of nodes that have had the asset taken out is free of it already.
-            for node in (each for each in shares if not shares.keys() & sums[each]):
-                with_assets.setdefault(node, {})[asset.id] = shares[node]
-        return cls(sums, with_assets, {each.id: ReportLog() for each in config.batteries})
+        return cls(sums, assets_in_readings(config), {each.id: ReportLog() for each in config.batteries})
 
     def reconfigured(self, config: Config) -> Self:
         fresh = self.start(config)

@@ -4,7 +4,8 @@ Four kinds of run are suspect. A verdict can be revised while its run lasts:
 
 - *absurd*: far beyond anything seen.
 - *dead*: next to nothing, at a time of day when this node always has load.
-- *stuck*: one value for six hours or more, and longer than this node's past makes likely.
+- *stuck*: one value for six hours or more, and longer than this node's past makes likely. That value is the
+  meter's own, with the power of any battery that it sees.
 - *reversed*: the mirror image of the load, at a time of day when this node always imports. Or import, at a
   node that only generates.
 
@@ -49,6 +50,16 @@ class SetAside(NamedTuple):
     load_kw: float
     cause: Cause
     is_doubted: bool  # it may be a real flow
+
+
+class BatteryPart(NamedTuple):
+    """What batteries added to a meter's reading, and has been taken out of the load."""
+
+    power_kw: float = 0.0
+    has_loop: bool = False  # a local loop, which can hold a sound meter at one value
+
+
+NO_BATTERY = BatteryPart()
 
 
 @dataclass
@@ -124,26 +135,27 @@ class MeterValidator:
     set_aside: dict[int, SetAside] = field(default_factory=dict)  # by slot
     novel_kw: dict[int, float] = field(default_factory=dict)  # likewise
     previous_kw: float | None = None
+    previous_battery_kw: float = 0.0
     flat_slots: list[int] = field(default_factory=list)
     surprisal: float = 0.0
     suspect_kw: dict[int, float] = field(default_factory=dict)
     sign: SignCheck = field(default_factory=SignCheck)
 
-    def suspects(self, slot: int, load_kw: float) -> bool:
+    def suspects(self, slot: int, load_kw: float, battery: BatteryPart = NO_BATTERY) -> bool:
         """Whether this looks like a fault, by the statistics so far. It changes nothing."""
-        is_stuck = self.fault == "stuck" and load_kw == self.previous_kw
+        is_stuck = self.fault == "stuck" and self._is_repeat(load_kw, battery)
         return is_stuck or self._is_dead(slot, load_kw) or self._is_beyond_its_past(slot, load_kw)
 
     def doubts(self, slot: int, load_kw: float) -> bool:
         """Whether it is suspect, and yet may be a real flow. It changes nothing."""
         return self._is_beyond_its_past(slot, load_kw) and self._is_credible(slot, load_kw)
 
-    def validate(self, slot: int, load_kw: float) -> dict[int, float]:
+    def validate(self, slot: int, load_kw: float, battery: BatteryPart = NO_BATTERY) -> dict[int, float]:
         """What to learn for this half-hour, and for any before it whose verdict changes. NaN is nothing."""
         self._advance_to(slot)
         was_stuck, verdicts = self.fault == "stuck", {slot: load_kw}
         change_kw = 0.0 if self.previous_kw is None else abs(load_kw - self.previous_kw)
-        self._follow_repeats(slot, load_kw, is_flat=change_kw <= self.statistics.flat_kw)
+        self._follow_repeats(slot, load_kw, battery)
         self.fault = None
         if self.sign.update(self.statistics, slot, load_kw):
             self.fault, self.suspect_kw, verdicts = "reversed", {}, {slot: math.nan}
@@ -228,8 +240,10 @@ class MeterValidator:
             if self.surprisal + sum(surprisals) > STUCK_SURPRISAL:
                 return False
         last_move = len(slots) - 1 - int(is_flat[::-1].argmin()) if not is_flat.all() else 0
-        for row in range(last_move, len(slots)):
-            self._follow_repeats(int(slots[row]), float(loads_kw[row]), bool(is_flat[row]))
+        if last_move:
+            self.previous_kw = float(loads_kw[last_move - 1])
+        for slot, load_kw in zip(slots[last_move:].tolist(), loads_kw[last_move:].tolist(), strict=True):
+            self._follow_repeats(slot, load_kw, NO_BATTERY)
         self.sign.remember(loads_kw[-DUSK_STEPS:].tolist())
         statistics.note_all(steps, loads_kw, changes_kw)
         self._advance_to(int(slots[-1]) + 1)
@@ -241,13 +255,23 @@ class MeterValidator:
             self.set_aside = {at: each for at, each in self.set_aside.items() if at >= slot - SET_ASIDE_STEPS}
             self.novel_kw = self.novel_kw and self.novel_before(slot)
 
-    def _follow_repeats(self, slot: int, load_kw: float, is_flat: bool) -> None:
-        self.previous_kw = load_kw
-        if is_flat:
+    def _is_repeat(self, load_kw: float, battery: BatteryPart) -> bool:
+        """Whether the meter read what it read last."""
+        if self.previous_kw is None:
+            return True
+        change_kw = (load_kw - self.previous_kw) + (battery.power_kw - self.previous_battery_kw)
+        return abs(change_kw) <= self.statistics.flat_kw
+
+    def _follow_repeats(self, slot: int, load_kw: float, battery: BatteryPart) -> None:
+        """A repeat that a loop may have caused lengthens the run, but is no evidence against the meter."""
+        if self._is_repeat(load_kw, battery):
             self.flat_slots = [*self.flat_slots[1 - DAY_STEPS :], slot]
-            self.surprisal += self.statistics.surprisal_if_flat(slot % DAY_STEPS, load_kw)
+            has_moved = abs(battery.power_kw - self.previous_battery_kw) > self.statistics.flat_kw
+            if not (battery.has_loop and has_moved):
+                self.surprisal += self.statistics.surprisal_if_flat(slot % DAY_STEPS, load_kw)
         else:
             self.flat_slots, self.surprisal = [], 0.0
+        self.previous_kw, self.previous_battery_kw = load_kw, battery.power_kw
 
     def _is_dead(self, slot: int, load_kw: float) -> bool:
         return bool(abs(load_kw) < self.statistics.dead_below_kw[slot % DAY_STEPS])

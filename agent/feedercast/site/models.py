@@ -10,12 +10,12 @@ from feedercast.errors import BadMessageError
 from feedercast.events import PointForecast, TopOil, Weather
 from feedercast.forecast import IntradayForecast, distribution
 from feedercast.forecast.reconciliation import reconciled
-from feedercast.ingest.intervals import ClosedInterval
-from feedercast.ingest.validation import SetAside
+from feedercast.ingest.intervals import ClosedInterval, assets_in_readings
+from feedercast.ingest.validation import NO_BATTERY, BatteryPart, SetAside
 from feedercast.limits import Limits
 from feedercast.outputs import DayAhead, HalfHour, Intraday, Overload
 from feedercast.site.heat import DAY_AHEAD_SCENARIOS, Forecast, on_worst_phase
-from feedercast.site.node import Node
+from feedercast.site.node import Node, Uncommitted
 from feedercast.site.top_oil import OilReading
 from feedercast.slots import Floats, LocalDays, seeded_rng
 
@@ -35,6 +35,7 @@ class Models:
         self._sums = {node.id: node.sum_of for node in config.nodes if node.sum_of}
         self._phases = {node.id: node.sum_of for node in config.nodes if node.members == "phases"}
         self._with_oil_sensor = {node.id for node in config.with_oil_sensor()}
+        self._in_readings, self._batteries = assets_in_readings(config), config.batteries
         self._carrying, by_id = config.carrying(), {node.id: node for node in config.nodes}
         self._dispatched = {name: by_id[name] for name in (*self._carrying, *sorted(config.dispatched_ids()))}
 
@@ -72,13 +73,14 @@ class Models:
             if self._has_suspect_feeder(row, interval):
                 node.rejected_slot = row.slot
                 spoiled = SetAside(row.load_kw, "feeder", self._is_doubted(row, interval))
-            node.record(row.slot, self._usable_kw(row, interval), row.flag in ("ok", "capped"), spoiled)
+            is_final, battery = row.flag in ("ok", "capped"), self._battery_part(row.node, interval)
+            node.record(row.slot, Uncommitted(self._usable_kw(row, interval), is_final, spoiled, battery))
             added_kw = self._added_kw(row.node, interval, 0.0)
             node.note_flow(row.slot, flow_kw := row.load_kw + added_kw)
             if row.node in self._limits.transformers and self._may_be_real(row, interval):
                 node.heat.record(row.slot, row.load_kw, flow_kw)
         for gap in interval.gaps:
-            self._nodes[gap].record(interval.slot, math.nan, is_final=True)
+            self._nodes[gap].record(interval.slot, Uncommitted(math.nan, is_final=True))
 
     def newest_of(self, rows: Iterable[HalfHour]) -> set[str]:
         """The nodes that have measured nothing later than these recorded rows."""
@@ -87,7 +89,7 @@ class Models:
     def trusted_kw(self, node: str, interval: ClosedInterval) -> float:
         """The node's load, or NaN if it is missing or looks like a meter's fault."""
         row = interval.rows.get(node)
-        return self._usable_kw(row, interval) if row and not self._is_suspect(row) else math.nan
+        return self._usable_kw(row, interval) if row and not self._is_suspect(row, interval) else math.nan
 
     def trusted_loads_kw(self, interval: ClosedInterval) -> dict[str, float]:
         """Of the nodes that dispatch needs."""
@@ -310,10 +312,12 @@ class Models:
     def _has_suspect_feeder(self, row: HalfHour, interval: ClosedInterval) -> bool:
         """One feeder's dead meter leaves a sum that looks sound."""
         feeders = (interval.rows[node] for node in self._sums.get(row.node, ()) if node in interval.rows)
-        return any(self._is_suspect(each) or self._has_suspect_feeder(each, interval) for each in feeders)
+        return any(
+            self._is_suspect(each, interval) or self._has_suspect_feeder(each, interval) for each in feeders
+        )
 
     def _may_be_real(self, row: HalfHour, interval: ClosedInterval) -> bool:
-        is_suspect = self._is_suspect(row) or self._has_suspect_feeder(row, interval)
+        is_suspect = self._is_suspect(row, interval) or self._has_suspect_feeder(row, interval)
         return not is_suspect or self._is_doubted(row, interval)
 
     def _is_doubted(self, row: HalfHour, interval: ClosedInterval) -> bool:
@@ -324,5 +328,16 @@ class Models:
             self._is_doubted(each, interval) for each in feeders
         )
 
-    def _is_suspect(self, row: HalfHour) -> bool:
-        return self._nodes[row.node].model.validator.suspects(row.slot, row.load_kw)
+    def _is_suspect(self, row: HalfHour, interval: ClosedInterval) -> bool:
+        validator = self._nodes[row.node].model.validator
+        return validator.suspects(row.slot, row.load_kw, self._battery_part(row.node, interval))
+
+    def _battery_part(self, node: str, interval: ClosedInterval) -> BatteryPart:
+        """Nothing, where the batteries' power is unknown, as in old history."""
+        if not (shares := self._in_readings.get(node)):
+            return NO_BATTERY
+        seen = [each for each in self._batteries if each.id in shares]
+        power_kw = sum(shares[each.id] * interval.added_kw.get(each.id, 0.0) for each in seen)
+        if math.isnan(power_kw):
+            return NO_BATTERY
+        return BatteryPart(power_kw, any(each.control == "grid_limit" for each in seen))

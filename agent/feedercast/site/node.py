@@ -17,7 +17,7 @@ from feedercast.forecast import Forecaster
 from feedercast.forecast.covariates import HELD_STEPS, WEATHER
 from feedercast.forecast.metrics import Scorecard
 from feedercast.ingest.intervals import LATE_STEPS
-from feedercast.ingest.validation import MeterValidator, SetAside
+from feedercast.ingest.validation import NO_BATTERY, BatteryPart, MeterValidator, SetAside
 from feedercast.outputs import DayAhead
 from feedercast.site.doubt import Doubt
 from feedercast.site.heat import HeatLog
@@ -96,7 +96,9 @@ class NodeModel:
         by_slot = enumerate(held.values.get(name, ()), held.first)
         return {slot: float(value) for slot, value in by_slot if not math.isnan(value)} | early
 
-    def learn(self, slot: int, load_kw: float, spoiled: SetAside | None = None) -> None:
+    def learn(
+        self, slot: int, load_kw: float, spoiled: SetAside | None = None, battery: BatteryPart = NO_BATTERY
+    ) -> None:
         """Validate a half-hour, and pass it to the forecaster. NaN is a gap, and so is a `spoiled` sum."""
         self.advance_to(slot)
         if spoiled and not self.is_excluded(slot):
@@ -105,7 +107,7 @@ class NodeModel:
             self.advance_to(slot + 1)
             return
         forecaster = self.forecaster or self._start_forecaster(slot)
-        verdicts_kw = self.validator.validate(slot, load_kw)
+        verdicts_kw = self.validator.validate(slot, load_kw, battery)
         valid_kw = verdicts_kw.pop(slot)
         for earlier, revised_kw in verdicts_kw.items():
             forecaster.revise(earlier, revised_kw)
@@ -147,6 +149,10 @@ class Uncommitted(NamedTuple):
     load_kw: float
     is_final: bool
     spoiled: SetAside | None = None  # a sum's reading, if one of its feeders' is suspect
+    battery: BatteryPart = NO_BATTERY
+
+    def teach(self, model: NodeModel, slot: int) -> None:
+        model.learn(slot, self.load_kw, self.spoiled, self.battery)
 
 
 @dataclass
@@ -207,9 +213,9 @@ class Node:
         for model in filter(None, [self.committed, self.provisional]):
             model.take_covariate(name, slots, values)
 
-    def record(self, slot: int, load_kw: float, is_final: bool, spoiled: SetAside | None = None) -> None:
+    def record(self, slot: int, half_hour: Uncommitted) -> None:
         if slot >= self.committed.slot:
-            self.uncommitted[slot] = Uncommitted(load_kw, is_final, spoiled)
+            self.uncommitted[slot] = half_hour
             if self.provisional and slot < self.provisional.slot:
                 self.provisional = None
 
@@ -220,8 +226,7 @@ class Node:
             may_change = slot != self.committed.slot or not self.uncommitted[slot].is_final
             if may_change and not force and slot > slots[-1] - LATE_STEPS:
                 break
-            load_kw, _, spoiled = self.uncommitted.pop(slot)
-            self.committed.learn(slot, load_kw, spoiled)
+            self.uncommitted.pop(slot).teach(self.committed, slot)
 
     def advance_to(self, now: int) -> None:
         """Afterwards, `model` has learned every half-hour before `now`."""
@@ -234,6 +239,5 @@ class Node:
         if self.provisional is None or not self.committed.slot <= self.provisional.slot <= now:
             self.provisional = clone(self.committed)
         for slot in sorted(slot for slot in self.uncommitted if slot >= self.provisional.slot):
-            load_kw, _, spoiled = self.uncommitted[slot]
-            self.provisional.learn(slot, load_kw, spoiled)
+            self.uncommitted[slot].teach(self.provisional, slot)
         self.provisional.advance_to(now)
