@@ -1,15 +1,18 @@
 """Messages, ticks and failures, site by site."""
 
 import json
+import random
+from collections import defaultdict
 
 import msgspec
 import pytest
 from msgspec.structs import replace
 
-from feedercast.events import Pause, Reading
+from feedercast.events import LimitOrder, Pause, Reading
 from feedercast.fleet import wire
 from feedercast.fleet.sites import BRIDGE_LAPSE_S
 from feedercast.runtime.history_merge import HistoryMerge
+from feedercast.runtime.runner import SiteRunner
 from feedercast.site import Site
 from feedercast.slots import STEP_S, iso_slot
 from tests.fleet.cases import inputs, undisturbed
@@ -336,6 +339,38 @@ def test_quiet_ticks_write_nothing_and_stale_ones_command_nothing():
     desk.now_s = (START + 9) * STEP_S
     desk.produce(wire.TICK_KEY, wire.tick(TOPICS, 0, (START + 1) * STEP_S + 65).value)
     assert (len(desk.changelog), len(desk.sent)) == (written, sent)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sparing_a_site_its_idle_ticks_changes_none_of_its_outputs(monkeypatch, seed):
+    site, start_s = config([{"id": "a", "rating_kw": 300}], clock="wall", battery=BATTERY), START * STEP_S
+    rng, ticks, tick = random.Random(seed), [], SiteRunner.tick
+    monkeypatch.setattr(SiteRunner, "tick", lambda *args: ticks.append(tick(*args)))
+    due = defaultdict(list)  # by tick
+    for slot in range(START, START + 5):
+        for event in inputs(site, [slot]):
+            due[(slot + 1 - START) * 360 + rng.choice([0, 1, 3, 9, 50, 9999])].append(event)
+    for event in (Pause(True), Pause(False)):
+        due[rng.randrange(500, 700) + 300 * (not event.paused)].append(event)
+    order_s = start_s + rng.randrange(6000, 8000)
+    due[1100].append(LimitOrder("flex", "a", order_s, order_s + 333, import_kw=50))
+
+    def outputs():
+        desk, found = Desk(site), []
+        for number in range(1900):
+            desk.clock_error_s = -7200 if 1700 < number < 1730 else 0
+            desk.now_s = start_s + 5 * number
+            desk.produce(wire.TICK_KEY, wire.tick(TOPICS, 0, desk.now_s + desk.clock_error_s).value)
+            desk.send(due[number])
+            # Under a wrong clock, a stop and a hold are dated by the last tick that the site had.
+            found += [(number, each.get("mode") if number > 1700 else each) for each in desk.values()]
+            desk.sent = []
+        return found
+
+    spared = outputs()
+    assert len(ticks) < 1900 / 5
+    monkeypatch.setattr("feedercast.fleet.partition.MAX_IDLE_S", 0)
+    assert spared == outputs()
 
 
 def test_a_shadow_site_commands_nothing():

@@ -15,14 +15,27 @@ from feedercast.fleet.table import WriteBuffer
 from feedercast.fleet.upgrade import open_storage
 from feedercast.fleet.wire import Incoming, Outgoing, Taken
 from feedercast.messages import Message
-from feedercast.runtime.clock import WallClock, kept_time
+from feedercast.runtime.clock import SKEW_S, WallClock, kept_time
 from feedercast.runtime.commit import Commit, Stored
 from feedercast.runtime.gate import Gates
 from feedercast.runtime.runner import SiteRunner
 from feedercast.runtime.store import BufferedStore
 from feedercast.slots import iso_slot, slot_at
 
+MAX_IDLE_S = SKEW_S  # so that a site still sees any step of the clock that would count
+
 MakeRunner = Callable[[Config, Stored], SiteRunner]
+Faults = tuple[Condition, ...]
+
+
+@dataclass
+class Idle:
+    """A time in which a site has nothing due, and so is spared its ticks."""
+
+    from_s: float  # by the wall clock
+    until_s: float
+    faults: Faults
+    missed_s: float | None = None  # the time of the last tick that it was spared
 
 
 @dataclass
@@ -31,6 +44,7 @@ class OpenSite:
     storage: TableStorage
     taken: Taken
     early: EarlyPauses | None  # until they are taken
+    idle: Idle | None = None
     adoptions: int = 0  # how often relearning has given it new models
 
 
@@ -72,6 +86,7 @@ class Partition:
     def take(self, site: OpenSite, message: Incoming) -> list[BadMessageError]:
         """Returns why it, or any part of it, was refused."""
         self._take_early_pauses(site)
+        self._wake(site)
         if message.position in site.taken:
             return []
         if wire.is_history(message):
@@ -83,9 +98,24 @@ class Partition:
         self.commit(site, None if message.is_ahead else message)
         return refusals
 
-    def tick(self, site: OpenSite, faults: tuple[Condition, ...], until_s: float) -> None:
+    def needs_tick(self, site_id: str, faults: Faults, until_s: float) -> bool:
+        """If not, the site is given this tick only if an input follows it."""
+        idle = site.idle if (site := self.open.get(site_id)) else None
+        if idle and idle.from_s <= self._wall() < idle.until_s and faults == idle.faults:
+            idle.missed_s = until_s
+            return False
+        return True
+
+    def tick(self, site: OpenSite, faults: Faults, until_s: float) -> None:
         self._take_early_pauses(site)
         site.runner.tick(faults, until_s)
+        self.commit(site)
+        now_s = self._wall()
+        site.idle = Idle(now_s, min(site.runner.idle_until_s, now_s + MAX_IDLE_S), faults)
+
+    def relearn_a_day(self, site: OpenSite) -> None:
+        self._wake(site)
+        site.adoptions += site.runner.relearn_a_day()
         self.commit(site)
 
     def commit(self, site: OpenSite, message: Incoming | None = None) -> None:
@@ -102,7 +132,7 @@ class Partition:
 
     def stop_all_but(self, configs: Mapping[str, Config]) -> None:
         """Send a last stop to the assets of each site that has left the config."""
-        for site_id in sorted(self._may_be_running - configs.keys()):
+        for site_id in sorted(each for each in self._may_be_running if each not in configs):
             storage = open_storage(site_id, self.buffer)
             store = BufferedStore(site_id, storage)
             clock = WallClock(kept_time(store), self._wall, self._monotonic)
@@ -114,6 +144,12 @@ class Partition:
             if store.commit:
                 self._apply(site_id, storage, store.commit)
             self._may_be_running.remove(site_id)
+
+    def _wake(self, site: OpenSite) -> None:
+        """A site dates each input by the tick before it."""
+        idle, site.idle = site.idle, None
+        if idle and idle.missed_s:
+            site.runner.tick(idle.faults, idle.missed_s)
 
     def _take_early_pauses(self, site: OpenSite) -> None:
         """Not on opening, which a pause can cause while another site's plan is being solved."""

@@ -15,7 +15,7 @@ from feedercast.errors import BadMessageError
 from feedercast.fleet import wire
 from feedercast.fleet.early_pauses import EarlyPauses
 from feedercast.fleet.metrics import FleetMetrics
-from feedercast.fleet.partition import OpenSite, Partition
+from feedercast.fleet.partition import Faults, OpenSite, Partition
 from feedercast.fleet.table import Table, WriteBuffer, Writes
 from feedercast.fleet.wire import Incoming, Outgoing, Topics
 from feedercast.monitoring.latest import Latest
@@ -139,7 +139,7 @@ class Sites:
                 and site.runner.is_relearning
                 and _relearning_rank(site) == rank
             ):
-                yield partial(self._relearn_a_day, site, partition)
+                yield partial(partition.relearn_a_day, site)
 
     def is_relearning(self) -> bool:
         return bool(self._relearning())
@@ -199,24 +199,24 @@ class Sites:
             self._refuse(message, error)
 
     def _tick_jobs(self, number: int, until_s: float) -> Iterator[Job]:
-        if slot_at(until_s) == slot_at(self._clock()):
-            yield partial(self._partition(number).stop_all_but, self._configs)
-            for config in self._on_wall_clock.get(number, ()):
-                yield partial(self._tick, config, number, until_s)
+        if slot_at(until_s) != slot_at(self._clock()):
+            return
+        partition = self._partition(number)
+        yield partial(partition.stop_all_but, self._configs)
+        is_unheard = self._monotonic() < self._unheard_until_s.get(number, -math.inf)
+        for config in self._on_wall_clock.get(number, ()):
+            faults = (UNHEARD,) if is_unheard and config.assets else ()
+            if partition.needs_tick(config.site.id, faults, until_s):
+                yield partial(self._tick, config, number, faults, until_s)
 
-    def _tick(self, config: Config, number: int, until_s: float) -> None:
-        is_unheard = config.assets and self._monotonic() < self._unheard_until_s.get(number, -math.inf)
-        self._partition(number).tick(self._site(config, number), (UNHEARD,) if is_unheard else (), until_s)
+    def _tick(self, config: Config, number: int, faults: Faults, until_s: float) -> None:
+        self._partition(number).tick(self._site(config, number), faults, until_s)
 
     def _relearning(self) -> list[tuple[OpenSite, Partition]]:
         partitions = self._partitions.values()
         return [
             (site, each) for each in partitions for site in each.open.values() if site.runner.is_relearning
         ]
-
-    def _relearn_a_day(self, site: OpenSite, partition: Partition) -> None:
-        site.adoptions += site.runner.relearn_a_day()
-        partition.commit(site)
 
     def _partition(self, number: int) -> Partition:
         if number not in self._partitions:

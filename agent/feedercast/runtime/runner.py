@@ -270,6 +270,17 @@ class SiteRunner:
             if tick := self.clock.tick(durable.site, until_s):
                 self._step(replace(tick, asks_for_command=self._commands.take_need()))
 
+    @property
+    def idle_until_s(self) -> float:
+        """Just after a tick: until then, given no input and the same faults, another only passes the time."""
+        site = self.site
+        if site is None or self.interlock.is_behind or site.schedule.doubtful_from_s < math.inf:
+            return -math.inf
+        if self.decoder.devices.signals or self._manual.standing:  # telemetry and setpoints go by the second
+            return -math.inf
+        half_hour_end_s = (slot_at(site.schedule.now_s) + 1) * STEP_S
+        return min(site.next_tick_s(), half_hour_end_s, self._poller.idle_until_s)
+
     def announce(self) -> None:
         """Send the retained outputs again."""
         with self._containing_bugs():

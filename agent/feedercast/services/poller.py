@@ -1,6 +1,7 @@
 """When each of a site's sources is asked, and what comes of it: events, and a condition while one fails."""
 
 import logging
+import math
 import random
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -107,6 +108,15 @@ class Poller:
                     news = self._price_changes.of(event) if isinstance(event, Prices) else event
                     if news is not None:
                         yield source.name, news
+
+    @property
+    def idle_until_s(self) -> float:
+        """`poll` has nothing to do before then."""
+        if self._requests:
+            return -math.inf
+        schedules = self._schedules.items()
+        times_s = (each.due_s if name in self._statuses else each.earliest_s for name, each in schedules)
+        return min(times_s, default=math.inf)
 
     def unsaved(self) -> dict[str, bytes]:
         is_saved, self._is_saved = self._is_saved, True
