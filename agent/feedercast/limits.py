@@ -115,7 +115,7 @@ class Limits:
         limits = self.by_node.get(node, ())
         if is_heat_known:
             unit, others = self.transformers[node], (each for each in limits if each.source != "rating")
-            limits = (*others, *_both_ways(node, unit.max_kw, min(unit.max_kw, unit.max_export_kw)))
+            limits = (*others, *_both_ways(node, unit.most_kw(1), unit.most_kw(-1)))
         return self._tightest(limits, slots)
 
     def ratings(self, node: str, slots: range) -> Bounds:
@@ -129,9 +129,7 @@ class Limits:
     def passed_rating_kw(self, node: str, slot: int, flow_kw: float) -> float | None:
         """The rating that this flow passes, if any. A transformer's is its limit on current."""
         if transformer := self.transformers.get(node):
-            most_kw = (
-                transformer.max_kw if flow_kw > 0 else min(transformer.max_kw, transformer.max_export_kw)
-            )
+            most_kw = transformer.most_kw(1 if flow_kw > 0 else -1)
             return most_kw if abs(flow_kw) > most_kw else None
         rating_kw = self.rating_kw(node, slot, "import" if flow_kw > 0 else "export")
         return rating_kw if rating_kw and abs(flow_kw) > rating_kw else None

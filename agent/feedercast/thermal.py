@@ -18,6 +18,7 @@ which is exact for a load that is held over a step of any length.
 
 from dataclasses import dataclass
 from math import inf
+from operator import add, mul
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,8 @@ from feedercast.config.transformer import TransformerConfig
 from feedercast.slots import DAY_STEPS, STEP_S, Floats
 
 STEP_MINUTES = STEP_S / 60
-MARGIN_K = 0.1  # under a limit, so that to hold it is not to pass it
-_FLOWS = 76  # in a table; between them it errs towards a lower flow
+_ROUNDING = 1 + 1e-6  # a flow that is held at its limit has not passed it
+_FLOWS = 151  # in a thermostat's table; between them it errs towards a lower flow
 
 
 class Heat(NamedTuple):
@@ -89,7 +90,7 @@ class Transformer:
         """Through flows [..., steps] with no gaps: by default half-hours, and steady at the first one."""
         targets = self.steady(flow_kw, outside_c)
         gains = self.gains() if gains is None else gains
-        return Heat(*map(_lagged, targets, gains, start or targets.at(0)))
+        return Heat(*map(_lagged, targets, gains.tolist(), start or targets.at(0)))
 
     def is_overloaded(self, flow_kw: Floats, heat: Heat) -> NDArray[np.bool_]:
         """Whether each step is past any of its limits."""
@@ -97,8 +98,8 @@ class Transformer:
         return (
             (heat.hot_spot_c > unit.max_hot_spot_c)
             | (heat.top_oil_c > unit.max_top_oil_c)
-            | (np.abs(flow_kw) > self.max_kw)
-            | (-flow_kw > self.max_export_kw)
+            | (flow_kw > _ROUNDING * self.most_kw(1))
+            | (flow_kw < -_ROUNDING * self.most_kw(-1))
         )
 
     @property
@@ -106,25 +107,9 @@ class Transformer:
         """The limit on current, however cool it is."""
         return self.settings.max_load_pu * self.rated_kw
 
-    def allowed_kw(self, load_kw: Floats, outside_c: Floats, start: Heat) -> Floats:
-        """[scenarios, steps]: the flow that would end each half-hour just within the limits.
-
-        Each earlier half-hour is taken to have carried its load, or as much of it as was allowed. A state is
-        what is left of the last one plus the half-hour's own part, so the flow is read from a table of those.
-        """
-        unit, gains, table_kw = self.settings, self.gains()[:, None], np.linspace(0, self.max_kw, _FLOWS)
-        own = Heat(*(gains * self.steady(table_kw, 0)))
-        own_hot_spot_k, allowed_kw = own.hot_spot_c, np.empty(load_kw.shape[::-1])
-        states = np.repeat(np.reshape(start, (3, 1)), len(load_kw), axis=1)
-        for step, step_kw in enumerate(np.abs(load_kw).T):
-            states *= 1 - gains
-            states[0] += gains[0] * outside_c[step]
-            hot_spot_k = unit.max_hot_spot_c - MARGIN_K - Heat(*states).hot_spot_c
-            by_oil_kw = np.interp(unit.max_top_oil_c - MARGIN_K - states[0], own.top_oil_c, table_kw)
-            allowed_kw[step] = np.minimum(np.interp(hot_spot_k, own_hot_spot_k, table_kw), by_oil_kw)
-            flow_kw = np.minimum(step_kw, allowed_kw[step])
-            states += [np.interp(flow_kw, table_kw, each) if each[-1] else 0 * flow_kw for each in own]
-        return allowed_kw.T
+    def most_kw(self, sign: int) -> float:
+        """The same for import (`sign` 1), or for export with any rating of its own."""
+        return self.max_kw if sign > 0 else min(self.max_kw, self.max_export_kw)
 
     def continuous_kw(self, outside_c: float) -> float:
         """The most that it can carry for ever, to a thousandth of its limit on current."""
@@ -133,7 +118,7 @@ class Transformer:
 
     @property
     def fixed_limit_kw(self) -> float:
-        """For a battery, whose plan knows only limits in kW."""
+        """What the assets keep it to, if that is stated or while its heat is not known."""
         return self.settings.fixed_limit_kw or min(self.rated_kw, self.continuous_kw(self.settings.ambient_c))
 
     def ageing(self, hot_spot_c: Floats) -> Floats:
@@ -145,6 +130,46 @@ class Transformer:
     def outside_c(self, temperature_c: Floats) -> Floats:
         """Half-hourly temperatures with their gaps filled: see `held_temperature_c`, and else `ambient_c`."""
         return np.nan_to_num(held_temperature_c(temperature_c), nan=self.settings.ambient_c)
+
+
+class Thermostat:
+    """The flow that ends a step at a limit of temperature, and the step itself.
+
+    A state at a step's end is a part that is carried over, plus a part that depends only on the step's own
+    flow. So the flow that just reaches a limit is read from a table of the second.
+    """
+
+    def __init__(self, transformer: Transformer, margin_k: float, step_minutes: float = STEP_MINUTES) -> None:
+        self._transformer, self.gains = transformer, Heat(*transformer.gains(step_minutes).tolist())
+        self._hot_spot_c = transformer.settings.max_hot_spot_c - margin_k
+        self._top_oil_c = transformer.settings.max_top_oil_c - margin_k
+        self._flows_kw = np.linspace(0, transformer.max_kw, _FLOWS)
+        own = self.own_part(self._flows_kw)
+        self._hot_spots_k, self._top_oils_k = own.hot_spot_c, own.top_oil_c
+
+    def carried(self, before: Heat, outside_c: float) -> Heat:
+        oil, winding, cooling = self.gains
+        top_oil_c = before.top_oil_c + oil * (outside_c - before.top_oil_c)
+        return Heat(top_oil_c, (1 - winding) * before.winding_k, (1 - cooling) * before.cooling_k)
+
+    def own_part(self, flow_kw: ArrayLike) -> Heat:
+        return Heat(*map(mul, self.gains, self._transformer.steady(flow_kw, 0)))
+
+    def after(self, carried: Heat, flow_kw: ArrayLike) -> Heat:
+        return Heat(*map(add, carried, self.own_part(flow_kw)))
+
+    def most_kw(self, carried: Heat) -> Floats:
+        """It is also within the limit on current."""
+        by_hot_spot_kw = np.interp(self._hot_spot_c - carried.hot_spot_c, self._hot_spots_k, self._flows_kw)
+        return np.minimum(by_hot_spot_kw, self.flow_for_oil_kw(self._top_oil_c - carried.top_oil_c))
+
+    def flow_for_oil_kw(self, own_k: Floats) -> Floats:
+        """The flow whose own part in the top oil is this."""
+        return np.asarray(np.interp(own_k, self._top_oils_k, self._flows_kw))
+
+    def excess_k(self, heat: Heat) -> Floats:
+        """How much cooler the oil would have to be, for both limits to hold."""
+        return np.maximum(np.maximum(heat.hot_spot_c - self._hot_spot_c, heat.top_oil_c - self._top_oil_c), 0)
 
 
 def held_temperature_c(temperature_c: Floats) -> Floats:
@@ -164,10 +189,12 @@ def held_flow_kw(flow_kw: Floats) -> Floats:
 
 def _lagged(target: Floats, gain: float, start: Floats) -> Floats:
     """state[t] = state[t - 1] + gain (target[t] - state[t - 1]), in passes that double their reach."""
+    if not (target.any() or np.any(start)):  # as the cooling of a distribution transformer is
+        return target
     state = gain * target
     state[..., 0] += (1 - gain) * start
     back, share = 1, 1 - gain
-    while back < state.shape[-1] and abs(share) > 1e-12 and state.any():
+    while back < state.shape[-1] and abs(share) > np.finfo(state.dtype).eps:
         state[..., back:] += share * state[..., :-back]
         back, share = 2 * back, share**2
     return state

@@ -77,7 +77,7 @@ def test_the_relief_is_just_enough(limits, sign, minutes):
     node = NodeConfig("feeder", rating_kw=0.9 * NAMEPLATE_KW, transformer=TransformerConfig(**limits))
     fine_kw = sign * LOAD_KW.resample("10min").ffill() if minutes < 30 else None
     case = case_of(sign * LOAD_KW, nodes=(node,), fine_kw=fine_kw)
-    relief_kw = np.nan_to_num(Heating.of(case, "feeder", case.played).relief_kw())
+    relief_kw = np.nan_to_num(Heating.of(case, "feeder", case.played).relief_kw(sign))
     left = [Loading.of(case, "feeder", case.played, -sign * share * relief_kw) for share in (0.97, 1.001)]
     assert left[0].overload_hours > 0.5 * (relief_kw > 0).mean(axis=1).sum() * 0.5
     assert left[1].overload_kwh < 1e-3 * Loading.of(case, "feeder", case.played).overload_kwh

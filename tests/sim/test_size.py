@@ -11,10 +11,13 @@ from hypothesis import strategies as st
 from feedercast.config import NodeConfig, load_config
 from feedercast.config.transformer import TransformerConfig
 from feedercast.limits import Bounds
+from feedercast.thermal import Thermostat
 from feedercast_sim.readers import Readings
+from feedercast_sim.scoring.heating import Heating
 from feedercast_sim.scoring.loading import Loading
 from feedercast_sim.simulation.battery import BatteryCommand, SimulatedBattery
 from feedercast_sim.simulation.case import make_case
+from feedercast_sim.sizing.allowances import for_battery
 from feedercast_sim.sizing.handover import config_text
 from feedercast_sim.sizing.need import IdealControl
 from feedercast_sim.sizing.trials import Run, Search, hardest_weeks
@@ -50,7 +53,7 @@ def test_the_least_size_is_just_enough_for_a_simulated_battery(loads_kw, last_kw
 
     assert peak_kw(1) == pytest.approx(100)
     assert peak_kw(0.99) > 100.001
-    assert ideal.most_factor(least) == pytest.approx(1, abs=1e-3)
+    assert ideal.holds(least)
 
 
 def test_a_whole_year_gives_each_nodes_headroom_and_what_a_battery_adds(tmp_path, capsys):
@@ -129,8 +132,7 @@ def search(needs, powers_kw=(), capacities_kwh=(), case=None):
 
     class Pretended(Search):
         def _play(self, case, size):
-            verdict = needs(case, size)
-            return verdict if isinstance(verdict, Run) else Run(Loading(overload_hours=not verdict), verdict)
+            return Run(Loading(overload_hours=not needs(case, size)))
 
     load_kw = feeder_load(20).clip(upper=200)
     load_kw.loc["2025-01-25 17:30Z":"2025-01-25 19:00Z"] = 230
@@ -154,16 +156,6 @@ def test_a_size_that_holds_only_the_hardest_days_is_not_recommended(whole_kwh, i
     assert not found.best or found.best.size.capacity_kwh >= whole_kwh
 
 
-def test_a_fixed_limit_at_which_it_still_overheats_is_lowered():
-    def needs(case, _):
-        is_hot = case.limits.transformers["feeder"].fixed_limit_kw > 170
-        return Run(Loading(overload_hours=is_hot), kept_limit=True)
-
-    node = NodeConfig("feeder", rating_kw=150, transformer=TransformerConfig(fixed_limit_kw=180))
-    found = search(needs, case=case_of(feeder_load(20), battery(), nodes=(node,)))
-    assert (found.case.limits.transformers["feeder"].fixed_limit_kw, bool(found.best)) == (165, True)
-
-
 @pytest.mark.parametrize(("sign", "least_kwh"), [(1, 40 / sqrt(0.88) / 0.8), (-1, 40 * sqrt(0.88) / 0.8)])
 def test_the_agent_is_tried_on_import_and_on_export(sign, least_kwh, tmp_path, capsys):
     load_kw = feeder_load(20).clip(upper=205)
@@ -185,15 +177,64 @@ def test_what_is_recommended_holds_in_the_replay_that_is_printed(tmp_path, capsy
     [node] = size(load_kw, tmp_path, *flags).itertuples()
     printed = capsys.readouterr().out
     assert (tmp_path / node.config).read_text().strip() in printed
-    assert 180 < node.fixed_limit_kw < node.peak_flow_kw
+    [handed_over] = load_config(tmp_path / node.config).nodes
+    assert handed_over.transformer == TransformerConfig()  # so it is dispatched on heat
     assert "deferring" not in printed
     assert "could hold" not in printed  # no battery was named
     [command] = [line[2:] for line in printed.splitlines() if line.startswith("# feedercast")]
     assert feedercast(*shlex.split(command)[1:], "--jobs", 1) == 0
-    assert f"went from {node.overload_hours:g} to 0 hours" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "within its temperatures" in printed
+    assert " to 0 hours" in printed
 
     size(load_kw, tmp_path, "--rating", 900)
     assert not (tmp_path / "battery-1").exists()
+
+
+def test_a_battery_takes_no_reactive_power_off_a_rating_in_kva(tmp_path, capsys):
+    [node] = size(
+        feeder_load(3).clip(upper=200), tmp_path, "--rating", "225kVA,pf0.8", "--weeks", 0
+    ).itertuples()
+    reactive_kvar = 200 * 0.6 / 0.8
+    assert node.least_power_kw == pytest.approx(200 - sqrt(225**2 - reactive_kvar**2), abs=0.3)
+    assert "the power factor falls as it works, to 0.745" in capsys.readouterr().out
+
+
+def transformer_case(load_kw, fine_kw=None, **keys):
+    node = NodeConfig("feeder", rating_kw=150, transformer=TransformerConfig(**keys))
+    return case_of(load_kw, battery(peak_goal="rating"), nodes=(node,), fine_kw=fine_kw)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_least_size_for_a_transformer_is_just_enough_for_a_thermostat(sign):
+    case = transformer_case(sign * feeder_load(6), ambient_c=15)
+    least, heating = IdealControl.of(case).least(), Heating.of(case, "feeder", case.played)
+
+    def is_overloaded(power_kw, capacity_kwh):
+        cell = SimulatedBattery(battery(power_kw=power_kw, capacity_kwh=capacity_kwh), heating.flow_kw)
+        thermostat, heat, added_kw = Thermostat(heating.transformer, margin_k=0.1), heating.start, []
+        for load_kw in heating.flow_kw[:, 0]:
+            carried = thermostat.carried(heat, 15)
+            most_kw = float(thermostat.most_kw(carried))
+            added_kw.append(cell.run(BatteryCommand(sign * 1000, most_kw, -most_kw)))
+            heat = thermostat.after(carried, load_kw + added_kw[-1][0])
+        return Loading.of(case, "feeder", case.played, np.array(added_kw)).is_overloaded
+
+    assert not is_overloaded(least.power_kw, 1.01 * least.capacity_kwh)  # its first charge warms the oil too
+    assert is_overloaded(0.9 * least.power_kw, least.capacity_kwh)
+    assert is_overloaded(least.power_kw, 0.9 * least.capacity_kwh)
+
+
+def test_a_transformer_is_sized_on_heat_with_a_margin_for_a_load_that_swings():
+    load_kw = feeder_load(6)
+    fine_kw = load_kw.reindex(pd.date_range(load_kw.index[0], periods=6 * len(load_kw), freq="5min")).ffill()
+    swinging_kw = fine_kw.mul(np.resize([0.8, 1.2], len(fine_kw)), axis=0)
+    steady, swinging = (
+        for_battery(transformer_case(load_kw, kw, fixed_limit_kw=150)).node("feeder").transformer
+        for kw in (None, swinging_kw)
+    )
+    assert steady == TransformerConfig()
+    assert 2 < swinging.margin_k < 4  # its losses are 4% higher
 
 
 def test_when_a_larger_battery_would_not_help_it_says_why(tmp_path, capsys):

@@ -7,6 +7,7 @@ from msgspec import Meta
 from feedercast.config.section import Positive, Section
 
 LEAST_OIL_C, MOST_OIL_C = -60, 200  # a reading beyond these is a fault of its sensor
+MOST_MARGIN_K = 30
 
 Limit = Annotated[float, Meta(ge=40, le=200)]
 Rise = Annotated[float, Meta(ge=1, le=100)]
@@ -23,6 +24,8 @@ class TransformerConfig(Section, frozen=True):
     max_load_pu: Annotated[float, Meta(ge=0.5, le=3)] = 1.5  # the current, in times the nameplate's
     enclosure_k: Annotated[float, Meta(ge=0, le=40)] = 0.0  # added to the outside temperature
     ambient_c: Annotated[float, Meta(ge=-50, le=60)] = 30.0  # outside, when there is no temperature
+    # how far under its two temperatures the assets keep it
+    margin_k: Annotated[float, Meta(ge=0.1, le=MOST_MARGIN_K)] = 0.1
     # a flow for the assets to keep it to; without this, they keep it within its temperatures
     fixed_limit_kw: Positive | None = None
     has_sensor: bool = False  # its top oil is sent on `in/top_oil/<node>`; not needed with `[[top_oil]]`
@@ -44,5 +47,5 @@ class TransformerConfig(Section, frozen=True):
         unloaded_rise_k = self.top_oil_rise_k / (1 + self.loss_ratio) ** self.oil_exponent
         unloaded_c = self.ambient_c + self.enclosure_k + unloaded_rise_k
         for key in ("max_hot_spot_c", "max_top_oil_c"):
-            if getattr(self, key) <= unloaded_c + 1:
+            if getattr(self, key) <= unloaded_c + 1 + self.margin_k:
                 raise ValueError(f"{key}: with no load at all, it reaches {unloaded_c:.0f} °C at ambient_c")

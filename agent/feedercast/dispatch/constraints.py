@@ -13,12 +13,12 @@ from typing import Self
 
 import numpy as np
 
+from feedercast.dispatch import heat
 from feedercast.dispatch.inputs import LIMIT_STEPS, DispatchInputs, NodeInputs
 from feedercast.dispatch.tuning import TUNING
 from feedercast.limits import Bounds, Limits
 from feedercast.outputs import LEVELS, Rank
 from feedercast.slots import DAY_STEPS, Floats, seeded_rng
-from feedercast.thermal import Transformer
 
 MEDIAN = len(LEVELS) // 2
 MOST_STRESSED = 500  # scenarios: enough to place their hundredth
@@ -184,15 +184,20 @@ def _outermost_kw(node: NodeInputs) -> Floats:
     return np.where(np.isfinite(range_kw).all(axis=1, keepdims=True), range_kw, [-math.inf, math.inf])
 
 
-def constraints_of(loads: Loads, nodes: Collection[str], allowed_kw: Mapping[str, float]) -> list[Constraint]:
-    """Ratings first. `allowed_kw` has, by name, the load that the forecast allowed for a half-hour ago."""
+def constraints_of(
+    loads: Loads, helpers: Mapping[str, heat.Helpers], allowed_kw: Mapping[str, float]
+) -> list[Constraint]:
+    """At each node of `helpers`, and ratings first.
+
+    `allowed_kw` has, by name, the load that the forecast allowed for a half-hour ago.
+    """
     inputs = loads.inputs
-    found = (each for node in nodes for each in _at_node(loads, inputs.nodes[node]))
+    found = (each for node in helpers for each in _at_node(loads, inputs.nodes[node], helpers[node]))
     noted = [_with_present(each, inputs.nodes[each.node], allowed_kw.get(str(each))) for each in found]
     return sorted(noted, key=lambda each: each.rank != "rating")
 
 
-def _at_node(loads: Loads, node: NodeInputs) -> Iterator[Constraint]:
+def _at_node(loads: Loads, node: NodeInputs, helpers: heat.Helpers) -> Iterator[Constraint]:
     inputs, name = loads.inputs, node.node.id
     slots, orders = range(inputs.slot, inputs.slot + loads.limit_steps), Limits(inputs.limits.days, {})
     own = [order for order in inputs.orders if order.node == name]
@@ -207,7 +212,9 @@ def _at_node(loads: Loads, node: NodeInputs) -> Iterator[Constraint]:
     if quantiles_kw is None:
         quantiles_kw = np.zeros((len(slots), len(LEVELS)))
     is_forecast = loads.scenarios_kw(name) is not None
-    thermal_kw = _thermal_limits_kw(transformer, node, load_kw, stressed_kw) if transformer else None
+    thermal_kw = None
+    if transformer and node.heat:
+        thermal_kw = heat.limits_kw(transformer, node.heat, load_kw, stressed_kw, helpers)
     ranks: list[tuple[Rank, Bounds, Bounds]] = [("rating", rated, rated), ("order", ordered, ordered_now)]
     for (rank, bounds, now), sign in product(ranks, (1, -1)):
         if np.isfinite(limit_kw := bounds.towards(sign)).any():
@@ -246,20 +253,6 @@ def allowed_now_kw(loads: Loads, constraints: Collection[Constraint], risk: floa
         if (quantiles_kw := loads.quantiles_kw(each.node)) is not None:
             allowed_kw[str(each)] = float(each.sign * quantiles_kw[0, :: each.sign] @ _weights(1 - risk))
     return allowed_kw
-
-
-def _thermal_limits_kw(
-    transformer: Transformer, node: NodeInputs, load_kw: Floats, stressed_kw: Floats
-) -> tuple[Floats, Floats]:
-    """In each scenario, as forecast and as stressed."""
-    assert node.heat
-    both_kw, outside_c = np.abs(np.vstack([load_kw, stressed_kw])), node.heat.outside_c[: load_kw.shape[1]]
-    highest_kw = both_kw.max(axis=0, keepdims=True)
-    most_kw = transformer.allowed_kw(highest_kw, outside_c, node.heat.start)
-    if (most_kw < highest_kw).any():  # otherwise the hottest path's limits will do for all
-        most_kw = transformer.allowed_kw(both_kw, outside_c, node.heat.start)
-    most_kw = np.broadcast_to(most_kw, both_kw.shape)
-    return most_kw[: len(load_kw)], most_kw[len(load_kw) :]
 
 
 def _on_heat(limit: Constraint, most_kw: Floats, stressed_most_kw: Floats) -> Constraint:

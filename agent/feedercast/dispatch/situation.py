@@ -11,6 +11,7 @@ from feedercast.dispatch.battery import Battery
 from feedercast.dispatch.constraints import Loads, constraints_of
 from feedercast.dispatch.curtailment import Curtailer, Curtailment
 from feedercast.dispatch.envelope import Envelope
+from feedercast.dispatch.heat import Helpers
 from feedercast.dispatch.inputs import DispatchInputs
 from feedercast.dispatch.outlook import Outlook
 from feedercast.dispatch.programme import Planned
@@ -41,17 +42,16 @@ class Situation:
         self.loads = self._loads()
         free = [each for name, each in curtailers.items() if not inputs.holds_on(name)]
         self.curtailment = Curtailment(free, self.loads, self.risk)
-        carrying = [
-            node for assets in (units, curtailers) for each in assets.values() for node in each.shares
-        ]
-        limits = constraints_of(self.loads, dict.fromkeys(carrying), allowed_before_kw)
-        self.limits = list(map(self.curtailment.with_firm_load, limits))
 
         known = {name: unit.tracker.battery(inputs.now_s) for name, unit in units.items()}
         movable = {name: each for name, each in known.items() if each and not inputs.holds_on(name)}
         sound = [name for name in movable if self._can_be_planned(units[name]) and name not in inputs.manual]
         # One that is unavailable gets a plan only if there is no other, so that it works as soon as it can.
         self.counted = [name for name in sound if units[name].tracker.verdict.is_available] or sound
+        assets: list[BatteryUnit | Curtailer] = [*units.values(), *curtailers.values()]
+        helpers = {node: self._helpers(node, movable, free) for each in assets for node in each.shares}
+        limits = constraints_of(self.loads, helpers, allowed_before_kw)
+        self.limits = list(map(self.curtailment.with_firm_load, limits))
         self.envelopes = self._envelopes(movable)
 
     def stale_nodes(self, unit: BatteryUnit) -> list[str]:
@@ -128,6 +128,15 @@ class Situation:
         has_setpoints = any(each.control == "setpoint" for each in peaked.values())
         steps = {node: team.steps_to_draw(self.inputs.slot) for node, team in peaked.items()}
         return Loads(self.inputs, TUNING.setpoint_scenarios if has_setpoints else TUNING.scenarios, steps)
+
+    def _helpers(self, node: str, movable: Mapping[str, Battery], free: Collection[Curtailer]) -> Helpers:
+        if not self.inputs.nodes[node].heat:
+            return Helpers()  # only a transformer's limits depend on them
+        carried = (self.units[name] for name in self.counted if node in self.units[name].shares)
+        batteries = [
+            (movable[unit.settings.id].derated(unit.tracker.verdict), unit.shares[node]) for unit in carried
+        ]
+        return Helpers(batteries, {each.settings.sign for each in free if node in each.shares})
 
     def _can_be_planned(self, unit: BatteryUnit) -> bool:
         served = unit.settings.served

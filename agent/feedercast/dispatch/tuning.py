@@ -16,6 +16,8 @@ class Tuning(Struct, frozen=True):
     worst_day_weight: float = 2.0  # more gains little on the worst days, and costs the ordinary ones
     planned_chance: float = 0.5  # of the scenarios: a loop's plan keeps what the limits need in the rest
     missed_per_kwh: float = 5.0  # in kW of peak: the cost of charge that a limit needs and does not find
+    cooling_chance: float = 0.2  # a transformer is cooled ahead if this share of its scenarios need it,
+    least_cooling_kept: float = 0.2  # but not so early that less than this of the cooling would be left
     covered_chance: float = 0.75  # with less, the risk that is left would raise an alarm with no battery
 
 

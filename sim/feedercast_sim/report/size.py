@@ -14,14 +14,14 @@ from feedercast_sim.report.figure import Figure, Json, axis
 from feedercast_sim.report.heat_figures import daily_hot_spots, heat_panels
 from feedercast_sim.report.node_figures import daily_peak_traces
 from feedercast_sim.report.words import Finding
+from feedercast_sim.sizing.allowances import for_battery
 from feedercast_sim.sizing.findings import size_words, with_growth
 from feedercast_sim.sizing.growth import Growth, grown
 from feedercast_sim.sizing.need import IdealControl
-from feedercast_sim.sizing.room import with_best_fixed_limit
 from feedercast_sim.sizing.study import NodeStudy, Question
 
 _CURVE_POINTS, _CURVE_SPAN = 11, 0.3  # of the load that reaches the rating
-_CURVED_TRANSFORMERS = 10  # each point of a transformer's curves is a search for its fixed limit
+_CURVED_TRANSFORMERS = 5  # each point of a transformer's curves runs a thermostat through the file
 
 
 class SizeTables(NamedTuple):
@@ -117,7 +117,7 @@ def _needs_by_growth(node: NodeStudy, question: Question) -> list[Figure]:
         )
         title, amounts = "growth (%)", np.linspace(node.headroom_percent, last, _CURVE_POINTS)
         growths = [Growth(each) for each in amounts]
-    cases = (with_best_fixed_limit(grown(node.case, each, question.profile_kw)) for each in growths[1:])
+    cases = (for_battery(grown(node.case, each, question.profile_kw)) for each in growths[1:])
     sizes = np.array([(0, 0), *(IdealControl.of(case).least() for case in cases)])
     return [
         Figure(

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from feedercast.forecast.heat import MEMORY_STEPS
 from feedercast.slots import DAY_STEPS, Floats
-from feedercast.thermal import STEP_MINUTES, Heat, Transformer, held_flow_kw, held_temperature_c
+from feedercast.thermal import STEP_MINUTES, Heat, Thermostat, Transformer, held_flow_kw, held_temperature_c
 from feedercast_sim.simulation.case import Case
 
 _AGEING_MINUTES = 5  # ageing doubles every 6 K, so the end of a longer step would overstate it
-_FLOWS = 301  # in the table from which the flow that just reaches a limit is read
 
 
 class HeatFacts(NamedTuple):
@@ -25,6 +24,16 @@ class HeatFacts(NamedTuple):
     ageing_rate: float  # the mean; 1 is the normal rate
     assumed_share: float  # of the half-hours: those with no weather
     assumed_c: float  # the temperature that stood in for it
+
+
+class Recovery(NamedTuple):
+    """How a battery gets back what it has spent on relief."""
+
+    power_kw: float
+    ratio: float  # kWh that it must move for each that it has spent
+
+
+NO_RECOVERY = Recovery(0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -64,7 +73,7 @@ class Heating:
     def heat(self) -> Heat:
         """NaN in gaps."""
         gaps = 0 * self.flow_kw
-        return Heat(*(state.reshape(gaps.shape) + gaps for state in self._run(parts=1)))
+        return Heat(*(state.reshape(gaps.shape) + gaps for state in self._alone))
 
     @property
     def is_overloaded(self) -> NDArray[np.bool_]:
@@ -84,36 +93,75 @@ class Heating:
             self.transformer.settings.ambient_c,
         )
 
-    def relief_kw(self) -> Floats:
-        """What must be taken off each step, and off no other, for it to end within the limits.
+    def relief_kw(self, sign: int, recovery: Recovery = NO_RECOVERY, margin_k: float = 0.0) -> Floats:
+        """What a thermostat takes off each step's import (`sign` 1) or export, to end it within the limits.
 
         What was taken off earlier has left the oil cooler, so this is less than the overload alone suggests.
+        It is negative while a battery recovers, which it does as fast as the limits allow.
         """
-        unit, flow_kw = self.transformer, self.flow_kw.ravel()
-        gains = unit.gains(STEP_MINUTES / self.flow_kw.shape[1])
-        steps = np.flatnonzero(self.is_overloaded)
-        # A step's own part in each state at its end: for a table of flows, and for the flows that came.
-        table_kw = np.linspace(0, unit.max_kw, _FLOWS)
-        table, own = (np.transpose(unit.steady(kw, 0)) * gains for kw in (table_kw, flow_kw[steps]))
-        table_heat = Heat(*table.T)
-        table_hot_spot_k, table_oil_k = table_heat.hot_spot_c, table_heat.top_oil_c
-        unrelieved = np.column_stack([state.ravel()[steps] for state in self.heat])
-        relief_kw, cooled_k = 0 * flow_kw, np.zeros(3)
-        for row, (step, since) in enumerate(zip(steps, np.diff(steps, prepend=0), strict=True)):
-            cooled_k *= (1 - gains) ** since
-            rest = Heat(*(unrelieved[row] - own[row] - cooled_k))
-            most_kw = min(
-                float(np.interp(unit.settings.max_hot_spot_c - rest.hot_spot_c, table_hot_spot_k, table_kw)),
-                float(np.interp(unit.settings.max_top_oil_c - rest.top_oil_c, table_oil_k, table_kw)),
-                unit.max_export_kw if flow_kw[step] < 0 else np.inf,
-            )
-            if abs(flow_kw[step]) > most_kw:
-                relief_kw[step] = abs(flow_kw[step]) - most_kw
-                cooled_k += own[row] - [np.interp(most_kw, table_kw, state) for state in table_heat]
+        per_row, unit = self.flow_kw.shape[1], self.transformer
+        thermostat = Thermostat(unit, margin_k, STEP_MINUTES / per_row)
+        load_kw, outside_c = sign * held_flow_kw(self.flow_kw.ravel()), self.outside_c.repeat(per_row)
+        is_read, most_kw = np.isfinite(self.flow_kw).ravel(), unit.most_kw(sign)
+        search = _Search(thermostat, self._alone, is_read & (load_kw > 0), load_kw > most_kw, per_row)
+
+        relief_kw, owed_kw = 0 * self.flow_kw.ravel(), 0.0
+        step, heat = search.next_overload(0, self.start)
+        while step < len(load_kw):
+            carried = thermostat.carried(heat, outside_c[step])
+            beyond_kw = load_kw[step] - min(float(thermostat.most_kw(carried)), most_kw)
+            taken_kw = max(beyond_kw, -recovery.power_kw, -owed_kw) if is_read[step] else 0.0
+            owed_kw += recovery.ratio * taken_kw if taken_kw > 0 else taken_kw
+            relief_kw[step] += taken_kw
+            step, heat = step + 1, thermostat.after(carried, load_kw[step] - taken_kw)
+            if not (taken_kw or owed_kw):
+                step, heat = search.next_overload(step, heat)
         return relief_kw.reshape(self.flow_kw.shape)
+
+    @cached_property
+    def _alone(self) -> Heat:
+        """At every step, even in gaps."""
+        return self._run(parts=1)
 
     def _run(self, parts: int) -> Heat:
         """With each of the file's steps cut into so many parts."""
         per_row = parts * self.flow_kw.shape[1]
         flow_kw, gains = held_flow_kw(self.flow_kw.ravel()), self.transformer.gains(STEP_MINUTES / per_row)
         return self.transformer.run(flow_kw.repeat(parts), self.outside_c.repeat(per_row), self.start, gains)
+
+
+class _Search:
+    """Passes over the steps in which a thermostat does nothing, which are nearly all.
+
+    The model is linear, so there the temperatures are those of the load alone plus a difference that decays.
+    """
+
+    def __init__(
+        self,
+        thermostat: Thermostat,
+        alone: Heat,
+        is_judged: NDArray[np.bool_],
+        is_over_current: NDArray[np.bool_],
+        steps_per_row: int,
+    ) -> None:
+        self._thermostat, self._alone = thermostat, np.array(alone)
+        self._is_judged, self._is_over_current = is_judged, is_over_current
+        self._overloads = np.flatnonzero(self._are_over(slice(None), alone))
+        lags = np.arange(1, MEMORY_STEPS * steps_per_row + 1)
+        self._decay = (1 - np.array(thermostat.gains))[:, None] ** lags
+
+    def next_overload(self, step: int, heat: Heat) -> tuple[int, Heat]:
+        """From the start of `step`: the next step that needs relief, or else the end, and the heat then."""
+        count = self._alone.shape[1]
+        near = slice(step, min(step + self._decay.shape[1], count))
+        difference_k = np.array(heat) - self._alone[:, step - 1] if step else np.zeros(3)
+        states = self._alone[:, near] + difference_k[:, None] * self._decay[:, : near.stop - step]
+        if (is_over := self._are_over(near, Heat(*states))).any():
+            lag = int(is_over.argmax())
+            return step + lag, Heat(*states[:, lag - 1]) if lag else heat
+        later = self._overloads[self._overloads.searchsorted(near.stop) :]
+        found = int(later[0]) if len(later) else count
+        return found, Heat(*self._alone[:, found - 1])
+
+    def _are_over(self, steps: slice, heat: Heat) -> NDArray[np.bool_]:
+        return self._is_judged[steps] & (self._is_over_current[steps] | (self._thermostat.excess_k(heat) > 0))

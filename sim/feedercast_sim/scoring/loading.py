@@ -35,7 +35,7 @@ class Overloads(NamedTuple):
 
     @classmethod
     def of_heat(cls, heating: Heating) -> Self:
-        return cls(heating.is_overloaded, heating.relief_kw())
+        return cls(heating.is_overloaded, heating.relief_kw(1) + heating.relief_kw(-1))
 
     @property
     def hours(self) -> float:

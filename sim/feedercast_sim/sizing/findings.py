@@ -1,7 +1,7 @@
 """The answer of `feedercast size`, in sentences."""
 
 from collections.abc import Iterator, Sequence
-from math import floor, isfinite, isnan
+from math import floor, isfinite
 
 import numpy as np
 
@@ -34,7 +34,8 @@ _AMPLE = 3  # times the least size: if that fails, so would any
 def answer(nodes: Sequence[NodeStudy], question: Question) -> Iterator[Finding]:
     """A missing season comes first only if it is all that stands between the reader and an all-clear."""
     is_over = any(sizing.loading.is_overloaded for node in nodes for sizing in node.sizings)
-    yield from () if is_over else _unseen(nodes)
+    if not is_over:
+        yield from _unseen(nodes)
     if len(nodes) > 1:
         yield from (_count_over(nodes, index) for index in range(len(question.growths)))
     for node in nodes[:_TOLD_NODES]:
@@ -45,7 +46,8 @@ def answer(nodes: Sequence[NodeStudy], question: Question) -> Iterator[Finding]:
         if question.names_a_battery and node.deferred_percent >= 1:
             until = f"until {growth_words(node.deferred_percent)} growth at best"
             yield Finding(f"A battery of {size_words(node.battery)} could hold {node.id} {until}.")
-    yield from _unseen(nodes) if is_over else ()
+    if is_over:
+        yield from _unseen(nodes)
     if any(sizing.least for node in nodes for sizing in node.sizings):
         yield _settings(nodes)
     if lone := [node for node in nodes if node.loading.percent > LONE_PEAK_RATIO * node.next_percent]:
@@ -61,7 +63,7 @@ def answer(nodes: Sequence[NodeStudy], question: Question) -> Iterator[Finding]:
 def _unseen(nodes: Sequence[NodeStudy]) -> Iterator[Finding]:
     if not (lacking := [node for node in nodes if node.unseen]):
         return
-    first = min(lacking, key=lambda node: -len(node.unseen))
+    first = max(lacking, key=lambda node: len(node.unseen))
     seasons = listed([f"the {each.name}" for each in first.unseen])
     whose = "The readings"
     if len(lacking) < len(nodes):
@@ -118,7 +120,8 @@ def _verdict(node: NodeStudy, sizing: Sizing) -> Finding:
     subject, loading = f"{with_growth(sizing.growth).capitalize()}, {node.id}", sizing.loading
     if not loading.is_overloaded:
         reach = f"{percent(loading.percent)} of its {'nameplate' if loading.heat else 'rating'}."
-        reach += f" {_life(loading)}" if loading.heat and any(sizing.growth) else ""
+        if loading.heat and any(sizing.growth):
+            reach += f" {_life(loading)}"
         if node.unseen:
             return Finding(f"{subject} may or may not need a battery.", f"The days seen reach {reach}")
         return Finding(f"{subject} needs no battery.", f"Its peak is {reach}")
@@ -128,14 +131,9 @@ def _verdict(node: NodeStudy, sizing: Sizing) -> Finding:
         return Finding(f"{subject} can't be held by any battery.", f"{reason} {need}", True)
     if not sizing.least:
         return Finding(f"{subject} needs a battery.", f"{need} For its size, {NEEDS_VOLTS}.", True)
-    bound = "ideal control needs {} kW and, at that power, {} kWh.".format(*map(number, sizing.least))
-    if isnan(sizing.fixed_limit_kw):
-        bound = f"Even {bound}"
-    else:
-        bound = f"A battery keeps it to a fixed {hours(sizing.fixed_limit_kw)} kW, for which even {bound}"
+    bound = _least(node, sizing.least)
     if not sizing.found:
-        advice = f"The agent is tried only on the {TRIED_NODES} most loaded nodes, and not with --weeks 0."
-        return Finding(f"{subject} needs a battery.", f"{need} {bound} {advice}", True)
+        return Finding(f"{subject} needs a battery.", f"{need} {bound}", True)
     if not sizing.best:
         advice = _why_none_held(sizing.found, sizing.least)
         return Finding(f"{subject} was not held by any size tried.", f"{advice} {need} {bound}", True)
@@ -143,6 +141,11 @@ def _verdict(node: NodeStudy, sizing: Sizing) -> Finding:
     verb, doubt = ("is held by", " A smaller one may do.") if sizing.found.smaller_may_do else ("needs", "")
     headline = f"{subject} {verb} a battery of {size_words(sizing.best.size)}{seen}."
     return Finding(headline, f"{_replayed(sizing.found)} {need} {bound}{doubt}", True)
+
+
+def _least(node: NodeStudy, size: Size) -> str:
+    who = "An ideal thermostat" if node.loading.heat else "Even ideal control"
+    return f"{who} needs {number(size.power_kw)} kW and, at that power, {number(size.capacity_kwh)} kWh."
 
 
 def _need(sizing: Sizing) -> str:
@@ -179,13 +182,11 @@ def _why_none_held(found: Found, least: Size) -> str:
         short = "power" if largest.size.power_kw < least.power_kw else "capacity"
         return f"The largest has too little {short}: try more with --power and --capacity."
     is_ample = all(size >= _AMPLE * need for size, need in zip(largest.size, least, strict=True))
-    if not (is_ample or largest.needs_lower_limit):
+    if not is_ample:
         return "The agent needs more than ideal control does: try more with --power and --capacity."
     worst = max((run.loading for run in largest.runs), key=lambda each: each.overload_kwh)
     case, day = found.case, worst.peak_time.date() if worst.peak_time else None
-    if largest.needs_lower_limit:
-        cause = "It overheated although its fixed limit was kept."
-    elif day and (day - case.days.day_of(case.origin)).days < WARM_UP_DAYS:
+    if day and (day - case.days.day_of(case.origin)).days < WARM_UP_DAYS:
         cause = "That is in the file's first days, while the agent is still learning: give earlier readings."
     elif day == case.days.day_of(case.played.start):
         cause = "That is the first day, on which the battery starts empty: give an earlier --from."
@@ -207,7 +208,32 @@ def _settings(nodes: Sequence[NodeStudy]) -> Finding:
     )
     if battery.reserve_soc is not None:
         detail += f" It keeps a reserve of {battery.reserve_soc:.0%}."
+    sized = [(node, each) for node in nodes for each in node.sizings if each.sized_node]
+    detail += "".join(f" {each}" for each in _allowances(sized))
+    if not all(each.found for _, each in sized):
+        detail += f" The agent is tried only on the {TRIED_NODES} most loaded nodes, and not with --weeks 0."
     return Finding("Each size rests on these settings.", detail)
+
+
+def _allowances(sized: Sequence[tuple[NodeStudy, Sizing]]) -> Iterator[str]:
+    """The greatest of each kind that any size has."""
+    power_factors, margins_k = [], []
+    for node, sizing in sized:
+        stated, allowed = node.case.node(node.id), sizing.sized_node
+        assert allowed
+        if allowed.power_factor and allowed.power_factor != stated.power_factor:
+            power_factors.append(allowed.power_factor)
+        if (
+            allowed.transformer
+            and stated.transformer
+            and allowed.transformer.margin_k > stated.transformer.margin_k
+        ):
+            margins_k.append(allowed.transformer.margin_k)
+    if power_factors:
+        lowest = min(power_factors)
+        yield f"It takes off no reactive power, so the power factor falls as it works, to {lowest:g}."
+    if margins_k:
+        yield f"It keeps up to {max(margins_k):g} K in hand, for the load's swings within each half-hour."
 
 
 def with_growth(growth: Growth) -> str:

@@ -14,6 +14,7 @@ from feedercast_sim import readers
 from feedercast_sim.readers.records import Records, read_records, without_flags
 from feedercast_sim.readers.times import is_stamp
 from feedercast_sim.readers.units import lone_unit, split_unit
+from feedercast_sim.report.words import counted
 
 _DAY_MINUTES = 1440
 _CLOCK = re.compile(r"(\d\d?)(?::([0-5]\d)(?::00)?)?")
@@ -31,8 +32,10 @@ def read_profile(path: Path, timezone: str) -> tuple[pd.DataFrame, str]:
         days = _whole_days(load_kw.iloc[:, 0], timezone)
     if not (peak_kw := np.abs(days.to_numpy(float)).max(initial=0)):
         raise UserError(f"{path}: a profile needs a whole day of load, from one local midnight to the next")
-    note = f"Profile from {path.name}: {len(days)} whole day(s), with a peak of {peak_kw:.4g} kW."
-    return days, note + " Each of the load's days takes the one most like it." * (len(days) > 1)
+    note = f"Profile from {path.name}: {counted(len(days), 'whole day')}, with a peak of {peak_kw:.4g} kW."
+    if len(days) > 1:
+        note += " Each of the load's days takes the one most like it."
+    return days, note
 
 
 def _clock_day(path: Path) -> pd.DataFrame | None:

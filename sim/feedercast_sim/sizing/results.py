@@ -114,7 +114,7 @@ def _print_tables(nodes: Sequence[NodeStudy], shown: SizeTables) -> None:
 
 def _summary_table(nodes: Sequence[NodeStudy], question: Question) -> pd.DataFrame:
     def row(node: NodeStudy) -> dict[str, str]:
-        loading, doubt = node.loading, "≤ " * bool(node.unseen)
+        loading, doubt = node.loading, "≤ " if node.unseen else ""
         deferred = f"{growth_words(node.deferred_percent)} ({size_words(node.battery, ', ')})"
         return {
             "peak, of rating": percent(loading.percent),
@@ -143,8 +143,8 @@ def _need(node: NodeStudy, sizing: Sizing) -> str:
     if sizing.found and sizing.best:
         size = size_words(sizing.best.size, ", ")
         if sizing.found.smaller_may_do:
-            return f"held by {size}" + " on the days seen" * bool(node.unseen)
-        return "at least " * bool(node.unseen) + size
+            return f"held by {size} on the days seen" if node.unseen else f"held by {size}"
+        return f"at least {size}" if node.unseen else size
     if sizing.least:
         return "at least {} kW, {} kWh".format(*map(number, sizing.least))
     if sizing.loading.is_overloaded:
@@ -178,7 +178,6 @@ def _facts(node: NodeStudy, sizing: Sizing) -> dict[str, object]:
         **tables.loading_facts(loading),
         "cyclic_rating": loading.basis.in_unit(node.cyclic_rating_kw),
         "cyclic_rating_kw": node.cyclic_rating_kw,
-        "fixed_limit_kw": sizing.fixed_limit_kw,
     }
     return tables.without_nominal_kw(facts, loading.basis)
 
@@ -254,5 +253,5 @@ def _trial_table(sizing: Sizing, rows: list[dict[str, object]]) -> pd.DataFrame:
 def _heading(node: NodeStudy, sizing: Sizing) -> str:
     assert sizing.found
     weeks = (week.dates(week.scored) for week in sizing.found.weeks)
-    spans = [f"{dates[0]} to {dates[-1]}" if dates[1:] else str(dates[0]) for dates in weeks]
+    spans = [f"{dates[0]} to {dates[-1]}" if len(dates) > 1 else str(dates[0]) for dates in weeks]
     return f"{node.id} {with_growth(sizing.growth)}. The hardest days are {listed(spans, len(spans))}."

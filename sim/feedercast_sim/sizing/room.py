@@ -1,18 +1,18 @@
-"""How much more a node could carry with no battery, and the best fixed limit for a transformer."""
+"""How much more a node could carry with no battery, and with one."""
 
-from dataclasses import replace
 from math import inf
 
 import numpy as np
-from msgspec.structs import replace as replace_keys
 
 from feedercast.limits import SIGNS, Bounds
 from feedercast.slots import Floats
+from feedercast.thermal import Transformer
 from feedercast_sim.scoring.heating import Heating
 from feedercast_sim.simulation.case import Case
-from feedercast_sim.sizing.need import IdealControl, most
+from feedercast_sim.sizing.allowances import for_battery
+from feedercast_sim.sizing.need import BISECTIONS, IdealControl, Size, most
 
-_MARGIN_K = 2  # under the limits, as the agent does not recharge just when ideal control does
+_THERMAL_BISECTIONS = 10  # each runs a thermostat through the file
 
 
 def most_multiples(case: Case, base_kw: Floats, each_kw: Floats) -> float:
@@ -23,7 +23,7 @@ def most_multiples(case: Case, base_kw: Floats, each_kw: Floats) -> float:
     [node] = case.metered_kw
     if not (transformer := case.limits.transformers.get(node)):
         return _within(case.limits.ratings(node, case.played), base_kw, each_kw)
-    by_current = _within(Bounds(*np.full((2, len(base_kw)), transformer.max_kw)), base_kw, each_kw)
+    by_current = _within(_limits_on_current(transformer, case), base_kw, each_kw)
     heating = Heating.of(case, node, case.played)
 
     def holds(multiples: float) -> bool:
@@ -44,33 +44,21 @@ def _within(ratings: Bounds, base_kw: Floats, each_kw: Floats) -> float:
     return float(np.fmin.reduce(multiples, axis=None, initial=inf))
 
 
-def with_best_fixed_limit(case: Case) -> Case:
-    """A transformer gets the highest fixed limit at which ideal control, with its recharging, holds it.
-
-    It replaces any that the config states.
-    """
+def most_factor_held(case: Case, size: Size) -> float:
+    """The most that the load could be multiplied by, for this battery to hold it under ideal control."""
     node = case.battery.node
-    if not (transformer := case.limits.transformers.get(node)):
-        return case
-    unit, heating, ideal = transformer.settings, Heating.of(case, node, case.played), IdealControl.of(case)
+    fine_kw, transformer = case.fine_load_kw(node, case.played), case.limits.transformers.get(node)
+    ratings = _limits_on_current(transformer, case) if transformer else case.limits.ratings(node, case.played)
+    with_power = Bounds(ratings.import_kw + size.power_kw, ratings.export_kw + size.power_kw)
 
-    def holds(limit_kw: float) -> bool:
-        limits_kw = np.outer([limit_kw, min(limit_kw, transformer.max_export_kw)], np.ones(len(case.played)))
-        heat = heating.under(replace(ideal, ratings=Bounds(*limits_kw)).held_kw()).heat
-        is_hot = (heat.hot_spot_c > unit.max_hot_spot_c - _MARGIN_K) | (
-            heat.top_oil_c > unit.max_top_oil_c - _MARGIN_K
-        )
-        return not is_hot.any()
+    def holds(factor: float) -> bool:
+        return IdealControl.of(for_battery(case.scaled(factor))).holds(size)
 
-    highest_kw = min(0.995 * transformer.max_kw, 0.995 * float(np.nanmax(np.abs(ideal.fine_kw))))
-    return with_fixed_limit(case, most(holds, 0.01 * highest_kw, highest_kw, bisections=10))
+    unaided, highest = most_multiples(case, 0 * fine_kw, fine_kw), _within(with_power, 0 * fine_kw, fine_kw)
+    if holds(highest):
+        return highest
+    return most(holds, unaided, highest, _THERMAL_BISECTIONS if transformer else BISECTIONS)
 
 
-def with_fixed_limit(case: Case, limit_kw: float) -> Case:
-    node = case.node(case.battery.node)
-    assert node.transformer
-    digits = 2 - int(np.floor(np.log10(limit_kw)))
-    rounded_kw = float(f"{np.floor(limit_kw * 10**digits) / 10**digits:.3g}")
-    return case.with_node(
-        replace_keys(node, transformer=replace_keys(node.transformer, fixed_limit_kw=rounded_kw))
-    )
+def _limits_on_current(transformer: Transformer, case: Case) -> Bounds:
+    return Bounds(*(np.full(len(case.played), transformer.most_kw(sign)) for sign in SIGNS.values()))

@@ -8,13 +8,15 @@ from math import nan
 import numpy as np
 import pandas as pd
 
+from feedercast.config import NodeConfig
 from feedercast.slots import Floats
 from feedercast_sim.parallel import run_all
 from feedercast_sim.scoring.loading import Loading, nameplates, shares_of_rating
 from feedercast_sim.simulation.case import Case
+from feedercast_sim.sizing.allowances import for_battery
 from feedercast_sim.sizing.growth import Growth, grown
-from feedercast_sim.sizing.need import IdealControl, Size, most
-from feedercast_sim.sizing.room import most_multiples, with_best_fixed_limit
+from feedercast_sim.sizing.need import IdealControl, Size
+from feedercast_sim.sizing.room import most_factor_held, most_multiples
 from feedercast_sim.sizing.seasons import Unseen, unseen_seasons
 from feedercast_sim.sizing.tender import Window, windows
 from feedercast_sim.sizing.trials import EFFORT, Found, Search, Trial, round_up
@@ -45,7 +47,7 @@ class Sizing:
     flexibility: Sequence[Window] = ()
     least: Size | None = None  # under ideal control; None if no battery is needed, or none would do
     hopeless_from: date | None = None
-    fixed_limit_kw: float = nan  # to which a battery keeps a transformer
+    sized_node: NodeConfig | None = None  # with the allowances on which `least` rests
     found: Found | None = None  # if the agent was tried
 
     @property
@@ -87,10 +89,12 @@ class NodeStudy:
 def study(cases: Sequence[Case], question: Question, jobs: int) -> list[NodeStudy]:
     """Each case is one rated node's. The one with the least room comes first."""
     nodes = sorted((_bounds(case, question) for case in cases), key=lambda node: node.most_factor)
+    if not question.weeks:
+        return nodes
     tried = [node for node in nodes if any(each.least for each in node.sizings)][:TRIED_NODES]
     searches = [
         (node.sizings, index, _search(node.case, sizing.growth, question))
-        for node in (tried if question.weeks else ())
+        for node in tried
         for index, sizing in enumerate(node.sizings)
         if sizing.least
     ]
@@ -102,23 +106,13 @@ def study(cases: Sequence[Case], question: Question, jobs: int) -> list[NodeStud
         )
     results = run_all(Search.run, [search for *_, search in searches], jobs, EFFORT * len(searches), unit="")
     for (sizings, index, _), found in zip(searches, results, strict=True):
-        least, limit_kw = IdealControl.of(found.case).least(), _fixed_limit_kw(found.case)
-        sizings[index] = replace(sizings[index], found=found, least=least, fixed_limit_kw=limit_kw)
+        sizings[index] = replace(sizings[index], found=found)
     return nodes
 
 
 def holds_to_percent(case: Case, size: Size) -> float:
     """The most growth that this battery could hold, under ideal control."""
-    node, fine_kw = case.battery.node, case.fine_load_kw(case.battery.node, case.played)
-    if not (transformer := case.limits.transformers.get(node)):
-        return 100 * (IdealControl.of(case).most_factor(size) - 1)
-
-    def holds(factor: float) -> bool:
-        return IdealControl.of(with_best_fixed_limit(case.scaled(factor))).holds(size)
-
-    unaided = most_multiples(case, 0 * fine_kw, fine_kw)
-    highest = (transformer.max_kw + size.power_kw) / float(np.nanmax(np.abs(fine_kw)))
-    return 100 * (most(holds, unaided, highest, bisections=8) - 1)
+    return 100 * (most_factor_held(case, size) - 1)
 
 
 def _bounds(case: Case, question: Question) -> NodeStudy:
@@ -151,20 +145,16 @@ def _sizing(case: Case, growth: Growth) -> Sizing:
     if not loading.is_overloaded:
         return Sizing(growth, loading)
     sizing = Sizing(growth, loading, windows(case, case.battery.node))
-    ideal = IdealControl.of(case := with_best_fixed_limit(case))
-    rows = [row for need in ideal.needs() if (row := need.never_recovers_from()) is not None]
+    allowed_for = for_battery(case) if loading.basis.has_kw else case
+    ideal = IdealControl.of(allowed_for)
+    rows = [row for need in ideal.least_needs if (row := need.never_recovers_from()) is not None]
     if rows:
         return replace(sizing, hopeless_from=case.days.day_of(case.played[min(rows)]))
     if not loading.basis.has_kw:
         return sizing
-    return replace(sizing, least=ideal.least(), fixed_limit_kw=_fixed_limit_kw(case))
+    return replace(sizing, least=ideal.least(), sized_node=allowed_for.node(case.battery.node))
 
 
 def _search(case: Case, growth: Growth, question: Question) -> Search:
-    case = with_best_fixed_limit(grown(case, growth, question.profile_kw))
+    case = for_battery(grown(case, growth, question.profile_kw))
     return Search(case, question.weeks, question.powers_kw, question.capacities_kwh)
-
-
-def _fixed_limit_kw(case: Case) -> float:
-    transformer = case.limits.transformers.get(case.battery.node)
-    return transformer.fixed_limit_kw if transformer else nan

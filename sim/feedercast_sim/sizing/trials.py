@@ -3,7 +3,7 @@
 It is found on the hardest days, and recommended only once it has held in a replay of the whole file.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, floor, inf, log10, sqrt
@@ -20,11 +20,9 @@ from feedercast_sim.simulation.battery import Trace
 from feedercast_sim.simulation.case import WARM_UP_DAYS, Case
 from feedercast_sim.simulation.feeder import SimulatedFeeder
 from feedercast_sim.sizing.need import IdealControl, Need, Size
-from feedercast_sim.sizing.room import with_fixed_limit
 
 MARGINS = (1, 1.5, 3, 6, 12)  # on the least size, tried in turn until one suffices
 LATER_MARGINS = (1.2, 1.6, 2.5)  # on a size that sufficed on the hardest days, but not in the whole file
-LOWER_LIMITS = (0.97, 0.92, 0.85)  # of a transformer's fixed limit, if that was held and it overheated
 CLOSE_ENOUGH = 1.1  # the ratio between a size that suffices and one that may not
 EFFORT = 24  # for the progress bar: the trials in a long search, and as much again for the whole file
 _DAYS_BEFORE, _DAYS_AFTER = 4, 2  # a hard day's week, which holds the run of days that led to it
@@ -37,7 +35,6 @@ class Run:
     """What the agent left over some days."""
 
     loading: Loading
-    kept_limit: bool = True  # its limits in kW. A transformer may overheat all the same
     trace: Trace | None = None
 
     @classmethod
@@ -47,9 +44,7 @@ class Run:
             pass
         assert feeder.trace is not None
         battery_kw = feeder.trace.fine_kw[case.scored_rows]
-        flow_kw = case.fine_load_kw(node, case.scored) + battery_kw
-        kept_limit = not (case.limits.ratings(node, case.scored).excess_kw(flow_kw.T) > 0).any()
-        return cls(Loading.of(case, node, case.scored, battery_kw), kept_limit, feeder.trace)
+        return cls(Loading.of(case, node, case.scored, battery_kw), feeder.trace)
 
 
 @dataclass(frozen=True)
@@ -68,19 +63,13 @@ class Trial:
     def runs(self) -> list[Run]:
         return [self.whole] if self.whole else self.weeks
 
-    @property
-    def needs_lower_limit(self) -> bool:
-        return any(each.loading.is_overloaded and each.kept_limit for each in self.runs)
-
 
 @dataclass(frozen=True)
 class Found:
-    case: Case  # with the fixed limit at which the search ended
+    case: Case
     weeks: list[Case]
     trials: list[Trial]  # smallest first
-    smaller_may_do: (
-        bool  # the best is the least of the sizes that the user named, so the search went no lower
-    )
+    smaller_may_do: bool  # the best is the least that the user named, so the search went no lower
 
     @property
     def best(self) -> Trial | None:
@@ -97,67 +86,49 @@ class Search:
     capacities_kwh: Sequence[float]
 
     def run(self, progress: Progress) -> Found:
-        effort_left = EFFORT
+        """`progress` is told of `EFFORT` in all, however long the search is."""
+        ideal, weeks = IdealControl.of(self.case), hardest_weeks(self.case, self.week_count)
+        trials, effort_left = dict[Size, Trial](), EFFORT
 
         def tick(effort: int) -> None:
             nonlocal effort_left
-            progress(spent := min(effort, effort_left))
+            spent = min(effort, effort_left)
             effort_left -= spent
-
-        for case in self._cases():
-            found = self._search(case, tick)
-            if found.best or not any(trial.needs_lower_limit for trial in found.trials):
-                break
-        tick(effort_left)
-        return found
-
-    def _cases(self) -> Iterator[Case]:
-        yield self.case
-        if transformer := self.case.limits.transformers.get(self.case.battery.node):
-            yield from (
-                with_fixed_limit(self.case, share * transformer.fixed_limit_kw) for share in LOWER_LIMITS
-            )
-
-    def _search(self, case: Case, progress: Progress) -> Found:
-        ideal, weeks, trials = (
-            IdealControl.of(case),
-            hardest_weeks(case, self.week_count),
-            dict[Size, Trial](),
-        )
-
-        def is_in_vain() -> bool:
-            return any(trial.needs_lower_limit for trial in trials.values())
+            progress(spent)
 
         def suffices(size: Size) -> bool:
-            if size not in trials and not is_in_vain():
+            if size not in trials:
                 trials[size] = Trial(size, ideal.holds(size), [self._play(week, size) for week in weeks])
-                progress(1)
-            return size in trials and trials[size].suffices
+                tick(1)
+            return trials[size].suffices
 
-        best = None
-        for size in self._candidates(ideal, suffices):
-            if suffices(size) and not is_in_vain():
-                trials[size] = replace(trials[size], whole=self._play(case, size))
-                progress(EFFORT // 2)
-                if trials[size].suffices:
-                    best = size
-                    break
-        named = self.powers_kw, self.capacities_kwh
-        is_least_named = best and any(each in sizes[:1] for each, sizes in zip(best, named, strict=True))
+        smaller_may_do = False
+        for size in filter(suffices, self._candidates(ideal, suffices)):
+            trials[size] = replace(trials[size], whole=self._play(self.case, size))
+            tick(EFFORT // 2)
+            if trials[size].suffices:
+                smaller_may_do = self._is_least_named(size)
+                break
+        tick(effort_left)
         return Found(
-            case, weeks, [trials[size] for size in sorted(trials, key=_by_capacity)], bool(is_least_named)
+            self.case, weeks, [trials[size] for size in sorted(trials, key=_by_capacity)], smaller_may_do
         )
+
+    def _is_least_named(self, size: Size) -> bool:
+        return size.power_kw in self.powers_kw[:1] or size.capacity_kwh in self.capacities_kwh[:1]
 
     def _candidates(self, ideal: IdealControl, suffices: Callable[[Size], bool]) -> list[Size]:
         """The smallest that suffices on the hardest days, and larger ones in case it fails on others."""
         if not (smallest := self._smallest(ideal, suffices)):
             return []
-        largest = [max(sizes, default=inf) for sizes in (self.powers_kw, self.capacities_kwh)]
-        larger = (
-            Size(*map(min, (round_up(margin * each) for each in smallest), largest))
-            for margin in LATER_MARGINS
-        )
-        return list(dict.fromkeys([smallest, *larger]))
+        sizes = [smallest]
+        for margin in LATER_MARGINS:
+            power_kw = min(round_up(margin * smallest.power_kw), max(self.powers_kw, default=inf))
+            capacity_kwh = min(
+                round_up(margin * smallest.capacity_kwh), max(self.capacities_kwh, default=inf)
+            )
+            sizes.append(Size(power_kw, capacity_kwh))
+        return list(dict.fromkeys(sizes))
 
     def _smallest(self, ideal: IdealControl, suffices: Callable[[Size], bool]) -> Size | None:
         """Grow the battery until it suffices. Then bisect its capacity, and then its power."""
@@ -214,7 +185,7 @@ def hardest_weeks(case: Case, count: int) -> list[Case]:
     day, dates, ideal = case.day_numbers(case.played), case.dates(case.played), IdealControl.of(case)
     is_warm = day >= WARM_UP_DAYS - (dates[0] - case.days.day_of(case.origin)).days
     chosen = np.zeros(len(day), bool)
-    for need in ideal.needs():
+    for need in ideal.least_needs:
         is_over = need.excess_kw > 0
         chosen |= _hardest_days(need, day, is_over & is_warm if (is_over & is_warm).any() else is_over, count)
     least = ideal.least()
