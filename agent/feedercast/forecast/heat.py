@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,8 +59,10 @@ class HeatForecast:
             start = transformer.run(held_flow_kw(past_kw), outside_c[:now]).at(-1)
         start, warmer_k = start.with_oil_warmer(correction.now_k), correction.lasting_k
         errors_k = TEMPERATURE_ERROR_K * normal_quantile((np.arange(count) + 0.5) / count)
-        heat = transformer.run(paths_kw, outside_c[now:] + warmer_k + errors_k[:, None], start)
-        is_overloaded = transformer.is_overloaded(paths_kw, heat)
+        # Single precision, with each half-hour's scenarios side by side, is three times as quick.
+        flows_kw = cast(Floats, np.asfortranarray(paths_kw, np.float32))
+        ambients_c = np.add.outer(outside_c[now:] + warmer_k, errors_k, dtype=np.float32).T
+        heat = transformer.run(flows_kw, ambients_c, start)
         return cls(
             transformer,
             paths_kw,
@@ -69,7 +71,7 @@ class HeatForecast:
             warmer_k,
             start,
             heat.hot_spot_c,
-            is_overloaded,
+            transformer.is_overloaded(flows_kw, heat),
         )
 
     @cached_property
@@ -94,7 +96,7 @@ class HeatForecast:
         low_kw, high_kw = _quantiles(self.paths_kw, np.array([1 - SPARE_LEVEL, SPARE_LEVEL]))
         flow_kw = np.maximum(high_kw, -low_kw)
         most_kw = _most_kw(self.transformer, flow_kw, self.outside_c + self.warmer_k, self.start)
-        most_export_kw = np.minimum(most_kw, self.transformer.max_export_kw)
+        most_export_kw = np.minimum(most_kw, self.transformer.most_kw(-1))
         return Spare(np.maximum(most_kw - high_kw, 0), np.maximum(most_export_kw + low_kw, 0))
 
 
@@ -108,26 +110,34 @@ def _most_kw(transformer: Transformer, flow_kw: Floats, outside_c: Floats, start
     summed over the states, and this must fit in the margin that is left there. A half-hour that is overloaded
     as it stands is not raised.
     """
-    unit, gains = transformer.settings, transformer.gains()[:, None]
-    heat = transformer.run(flow_kw, outside_c, start)
-    margins_k = np.column_stack([unit.max_hot_spot_c - heat.hot_spot_c, unit.max_top_oil_c - heat.top_oil_c])
-    margins_k = np.vstack([margins_k.clip(min=NEGLIGIBLE_K), np.full((MEMORY_STEPS, 2), np.inf)]).ravel()
-    oil, winding, cooling = gains * (1 - gains) ** np.arange(MEMORY_STEPS)
-    none = np.zeros(MEMORY_STEPS)
-    responses = np.stack([[oil, winding, -cooling], [oil, none, none]], axis=-1).reshape(3, -1)
+    unit, heat = transformer.settings, transformer.run(flow_kw, outside_c, start)
+    margins_k = np.full((len(flow_kw) + MEMORY_STEPS, 2), np.inf, np.float32)
+    margins_k[: len(flow_kw), 0] = np.maximum(unit.max_hot_spot_c - heat.hot_spot_c, NEGLIGIBLE_K)
+    margins_k[: len(flow_kw), 1] = np.maximum(unit.max_top_oil_c - heat.top_oil_c, NEGLIGIBLE_K)
     tried_kw = np.linspace(0, transformer.max_kw, _SPARE_FLOWS)
-    tried_k, own_k = (np.transpose(transformer.steady(kw, 0)) @ responses for kw in (tried_kw, flow_kw))
+    tried_k, own_k = _effects_k(transformer, tried_kw), _effects_k(transformer, flow_kw)
 
-    most_kw, firsts = flow_kw.copy(), tried_kw.searchsorted(flow_kw)
-    for step in np.flatnonzero(~transformer.is_overloaded(flow_kw, heat)):
-        margin_k = margins_k[2 * step : 2 * (step + MEMORY_STEPS)]
-        fits = (tried_k[firsts[step] :] <= margin_k + own_k[step]).all(axis=1)
-        if count := (len(fits) if fits.all() else fits.argmin()):
-            most_kw[step] = tried_kw[firsts[step] + count - 1]
-            margin_k -= tried_k[firsts[step] + count - 1] - own_k[step]
+    most_kw = flow_kw.copy()
+    for step in np.flatnonzero(~transformer.is_overloaded(flow_kw, heat)).tolist():
+        margin_k = margins_k[step : step + MEMORY_STEPS]
+        room_k = margin_k + own_k[step]
+        fits = (tried_k <= room_k).ravel()
+        first_misfit = fits.argmin()
+        fitting = _SPARE_FLOWS if fits[first_misfit] else first_misfit // room_k.size
+        if fitting and tried_kw[fitting - 1] > flow_kw[step]:
+            most_kw[step] = tried_kw[fitting - 1]
+            margin_k[:] = room_k - tried_k[fitting - 1]
     return most_kw
+
+
+def _effects_k(transformer: Transformer, flows_kw: Floats) -> Floats:
+    """[flows, lags, 2]: what a half-hour at each flow adds to the later hot spot and top oil."""
+    gains = transformer.gains()[:, None]
+    responses = gains * (1 - gains) ** np.arange(MEMORY_STEPS)
+    effects = Heat(*map(np.outer, transformer.steady(flows_kw, 0), responses))
+    return np.stack([effects.hot_spot_c, effects.top_oil_c], axis=-1, dtype=np.float32)
 
 
 def _quantiles(values: Floats, levels: Floats) -> Floats:
     """Over the scenarios. Sorting is several times as quick as `np.quantile`."""
-    return np.asarray(np.sort(values, axis=0)[(levels * len(values)).astype(int)])
+    return np.asarray(np.sort(values, axis=0)[(levels * len(values)).astype(int)], float)
