@@ -56,6 +56,7 @@ class Answer:
     peak_kw: Interval = _UNKNOWN
     export_kw: Interval = _UNKNOWN
     hot_spot_c: Interval = _UNKNOWN
+    max_hot_spot_c: float = nan
     riskiest_time: datetime | None = None  # with no rating, that of the highest flow
     p_overload: float = nan
     p_export_overload: float = nan
@@ -220,7 +221,12 @@ def forecast_node(
         daily_c = np.maximum.reduceat(heat.hot_spot_c, ahead.starts, axis=1)
         temperatures = Temperatures(heat.quantiles_c[:, SHOWN], quantiles_of(daily_c)[:, SHOWN], heat.spare)
         more = tuple(_assumed_ambient(heat))
-        answer = replace(answer, hot_spot_c=_interval(daily_c.max(axis=1)), caveats=answer.caveats + more)
+        answer = replace(
+            answer,
+            hot_spot_c=_interval(daily_c.max(axis=1)),
+            max_hot_spot_c=heat.transformer.settings.max_hot_spot_c,
+            caveats=answer.caveats + more,
+        )
     detail = Detail(
         ahead.quantiles_kw, ahead.p_peak, ahead.peaks_kw(), ahead.exports_kw(), risk, temperatures
     )

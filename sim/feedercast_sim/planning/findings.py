@@ -135,7 +135,10 @@ def _risk(request: Request, node: Answer) -> Finding:
     sentences = [_overload(node) if node.is_at_risk else "", _peak(node)]
     if node.is_thermal:
         low_c, likely_c, high_c = node.hot_spot_c
-        sentences.append(f"Its hot spot should reach about {likely_c:.0f} °C ({low_c:.0f} to {high_c:.0f}).")
+        sentences.append(
+            f"Its hot spot should reach about {likely_c:.0f} °C ({low_c:.0f} to {high_c:.0f}), "
+            f"against a limit of {node.max_hot_spot_c:g} °C."
+        )
     headline = f"The chance that {node.id} passes {limit} is {chance(node.p_overload)}{when}."
     return Finding(headline, " ".join(filter(None, sentences)), node.is_at_risk)
 

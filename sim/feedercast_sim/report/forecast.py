@@ -19,6 +19,7 @@ from feedercast_sim.report import figure as draw
 from feedercast_sim.report import timeline as chart
 from feedercast_sim.report import write_page
 from feedercast_sim.report.figure import Figure, Json, axis
+from feedercast_sim.report.heat_figures import hot_spot_limit
 from feedercast_sim.report.words import chance, day_name, number
 from feedercast_sim.scoring.losses import Q50
 from feedercast_sim.simulation.case import Case
@@ -112,7 +113,9 @@ def _pictures(case: Case, node: Pictured, page: range, dates: pd.DatetimeIndex, 
     bookmarks = {"riskiest day" if detail.risk else "highest day": answer.riskiest_time.date()}
     if answer.last_reading:
         bookmarks["last reading"] = answer.last_reading.date()
-    timeline = chart.timeline(case, page, page, traces, _panels(detail, len(page)), bookmarks, answer.basis)
+    timeline = chart.timeline(
+        case, page, page, traces, _panels(answer, detail, len(page)), bookmarks, answer.basis
+    )
     aside = f"Set aside: {answer.set_aside.words}." * bool(answer.set_aside.words)
     note = " ".join([aside, *(each.sentence for each in answer.caveats)]).strip()
     return {"timeline": timeline, "figures": [_peaks(node, dates, starts)], "note": note}
@@ -123,7 +126,7 @@ def _rating_lines(node: Answer, ratings: Bounds, flow_kw: Floats) -> list[Json]:
     return chart.as_nameplates(lines) if node.is_thermal else lines
 
 
-def _panels(detail: Detail, count: int) -> list[chart.Panel]:
+def _panels(answer: Answer, detail: Detail, count: int) -> list[chart.Panel]:
     name, chances = ("overload", detail.risk.p_each) if detail.risk else ("the peak", detail.p_peak)
     colour = draw.RED if detail.risk else draw.GREY
     bars = draw.bars(f"chance of {name} (%)", _after_gap(100 * chances, count), colour)
@@ -133,6 +136,7 @@ def _panels(detail: Detail, count: int) -> list[chart.Panel]:
         traces = [
             *draw.band("hot spot's 90% interval", heat.q05, heat.q95, "rgba(230,159,0,0.25)"),
             draw.line("hot spot (°C)", heat.q50, draw.ORANGE),
+            hot_spot_limit(answer.max_hot_spot_c, count),
         ]
         panels.insert(0, chart.Panel("hot spot<br>(°C)", traces))
     return panels

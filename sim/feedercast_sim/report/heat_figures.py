@@ -52,5 +52,8 @@ def _hot_spot_c(case: Case, node: str, slots: range, battery_kw: Floats | float 
 
 
 def _limit(case: Case, node: str, count: int) -> Json:
-    limit_c = case.limits.transformers[node].settings.max_hot_spot_c
+    return hot_spot_limit(case.limits.transformers[node].settings.max_hot_spot_c, count)
+
+
+def hot_spot_limit(limit_c: float, count: int) -> Json:
     return draw.line("hot spot's limit", np.full(count, limit_c), draw.RED, dash="dot", width=1.4)
