@@ -320,7 +320,8 @@ def _network(
 ) -> Network:
     nodes = list(readings.load_kw.columns)
     site = SiteConfig("analyst", readings.timezone or "UTC", clock="readings")
-    config = Config(site, _rated([*nodes, *remembered(state, nodes)], ratings), settings)
+    absent = remembered(state, nodes, readings) if state else []
+    config = Config(site, _rated([*nodes, *absent], ratings), settings)
     return Network(with_transformers(config) if thermal else config, nodes, readings.of_nodes, state)
 
 

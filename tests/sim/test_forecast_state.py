@@ -85,10 +85,22 @@ def test_an_older_file_sees_no_later_reading_and_loses_none(tmp_path, learned):
     assert not learned
 
 
-def test_a_file_with_the_wrong_year_loses_no_history(tmp_path):
-    whole = forecast(LOAD_KW, ZONE, state=tmp_path)
+def test_a_file_with_the_wrong_year_loses_no_history_and_later_runs_still_keep_their_models(
+    tmp_path, learned
+):
+    whole = forecast(LOAD_KW, ZONE)
+    forecast(LOAD_KW[:-48], ZONE, state=tmp_path)
     forecast(LOAD_KW[-96:].shift(730, "D"), ZONE, state=tmp_path)
-    assert_same(forecast(LOAD_KW[-1:], ZONE, state=tmp_path), whole)
+    forecast(LOAD_KW[-49:-48], ZONE, state=tmp_path)
+    learned.clear()
+    assert_same(forecast(LOAD_KW[-48:], ZONE, state=tmp_path), whole)
+    assert sum(learned) == 2
+
+
+def test_one_meters_wrong_year_drops_no_other_from_the_answer(tmp_path):
+    forecast(LOAD_KW[:-48], ZONE, state=tmp_path)
+    forecast(LOAD_KW[["a"]][-96:].shift(730, "D"), ZONE, state=tmp_path)
+    assert set(forecast(LOAD_KW[["a"]][-48:], ZONE, state=tmp_path).risk.node) == {"a", "b"}
 
 
 def test_amps_by_phase_are_kept_too(tmp_path):

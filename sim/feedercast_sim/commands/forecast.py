@@ -72,7 +72,8 @@ def main(args: argparse.Namespace) -> None:
         print(*file.understood, sep="\n", flush=True)
         state = stack.enter_context(open_state(args.state / FILE_NAME)) if args.state else None
         site = SiteConfig(args.files[0].name, file.timezone or "UTC", clock="readings")
-        nodes = [*file.all_nodes, *remembered(state, file.all_nodes)]
+        absent = remembered(state, file.all_nodes, file.read(file.nodes[:1])) if state else []
+        nodes = [*file.all_nodes, *absent]
         config = given or Config(site, tuple(map(NodeConfig, nodes)))
         about_ratings = unmatched([node.id for node in config.nodes], args.rating)
         network = Network(flags.with_nodes(flags.for_replay(config), args), file.nodes, file.read, state)

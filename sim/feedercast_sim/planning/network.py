@@ -51,7 +51,9 @@ class Network:
         """The half-hour after the file's last reading of any of the nodes, up to the end of that day."""
         known = {*self.in_file, *(self.state.stops() if self.state else ())}
         if missing := [node for node in self.config.metered_ids() if node not in known]:
-            some = ", ".join(map(repr, list(self.in_file)[:8])) + " and more" * (len(self.in_file) > 8)
+            some = ", ".join(map(repr, list(self.in_file)[:8]))
+            if len(self.in_file) > 8:
+                some += " and more"
             raise UserError(f"the file has no readings for the node {missing[0]!r}; it has {some}")
         meters, stops = self._in_file(self.config.metered_ids()), []
         for start in range(0, len(meters), BATCH_NODES):
@@ -63,7 +65,8 @@ class Network:
                     f"--to {last_day} leaves nothing: the file starts on {self.days.day_of(first)}"
                 )
             rows = np.flatnonzero(load_kw.notna().any(axis=1).to_numpy()[: int(end) - first])
-            stops += [first + int(row) + 1 for row in rows[-1:]]
+            if len(rows):
+                stops.append(first + int(rows[-1]) + 1)
             if end in stops:
                 break
         if not stops:
@@ -132,8 +135,8 @@ class Network:
         by_meter = {
             meter: Meter.of_file(file, meter) if file and meter in given else Meter() for meter in meters
         }
-        for meter in meters if self.state else ():
-            by_meter[meter] = self._with_earlier(meter, by_meter[meter])
+        if self.state:
+            by_meter = {name: _with_earlier(self.state, name, newer) for name, newer in by_meter.items()}
         firsts = (each.load_kw.first for each in by_meter.values() if len(each.load_kw.values))
         slots = range(max(min([kept[-1], *firsts]), kept.start), kept.stop)
         index = pd.to_datetime(np.arange(slots.start, slots.stop) * STEP_S, unit="s", utc=True)
@@ -141,17 +144,19 @@ class Network:
         measured = {meter: each.measured_over(slots) for meter, each in by_meter.items() if each.has_measured}
         return Readings(load_kw, self.days.timezone, (), measured=measured)
 
-    def _with_earlier(self, name: str, newer: Meter) -> Meter:
-        assert self.state
-        record = self.state.readings(name)
-        meter = Meter.of_record(record).updated(newer) if record else newer
-        if len(meter.load_kw.values) and (merged := meter.record()) != record:
-            self.state.keep_readings(name, meter.load_kw.stop, merged)
-        return meter
+
+def _with_earlier(state: State, name: str, newer: Meter) -> Meter:
+    """The state keeps the result."""
+    record = state.readings(name)
+    meter = Meter.of_record(record).updated(newer) if record else newer
+    if len(meter.load_kw.values) and (merged := meter.record()) != record:
+        state.keep_readings(name, meter.load_kw.stop, merged)
+    return meter
 
 
-def remembered(state: State | None, in_file: Collection[str]) -> list[str]:
-    """The meters that earlier runs have had lately, and this file lacks."""
-    stops, given = state.stops() if state else {}, set(in_file)
-    newest = max(stops.values(), default=0)
-    return [meter for meter, stop in stops.items() if meter not in given and newest - stop < REMEMBERED_STEPS]
+def remembered(state: State, in_file: Collection[str], sample: Readings) -> list[str]:
+    """The meters that earlier runs have had lately, and this file lacks. `sample` has the file's span."""
+    stops, given = state.stops(), set(in_file)
+    # Not by the state alone, in which one misdated file would leave every other meter years behind.
+    lately = min(max(stops.values(), default=0), slot_at(sample.load_kw.index[-1].timestamp()) + 1)
+    return [meter for meter, stop in stops.items() if meter not in given and lately - stop < REMEMBERED_STEPS]

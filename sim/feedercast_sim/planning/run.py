@@ -110,30 +110,32 @@ def forecast_network(
     network: Network, request: Request, jobs: int, cache: State | None = None
 ) -> Iterator[Outcome]:
     """In the config's order. Each batch's work is kept in the network's state, or else in `cache`."""
-    count, now, store = len(network.config.nodes), request.coming.start, network.state or cache
+    count, store = len(network.config.nodes), network.state or cache
     size = _batch_size(count, jobs)
     # Late readings are common, so a state also has a model of one or two weeks ago to learn on from.
-    today = request.days.day_of(now)
+    today = request.dates[0]
     monday = today - today.weekday() * ONE_DAY
     older, next_older, latest = map(request.days.start_of, (monday - 7 * ONE_DAY, monday, today))
-    saved_at = [older, latest] if network.state else [latest] * bool(cache)
-    stops = network.state.stops() if network.state else {}
+    saved_at = []
+    if network.state:
+        saved_at = [older, latest]
+    elif cache:
+        saved_at = [latest]
 
     def tasks() -> Iterator[_Task]:
-        for nodes in network.batches(now, size):
-            yield _Task(
-                request, nodes, [store.checkpoints(node.id) if store else [] for node in nodes], saved_at
-            )
+        for nodes in network.batches(request.coming.start, size):
+            checkpoints = [store.checkpoints(node.id) if store else [] for node in nodes]
+            yield _Task(request, nodes, checkpoints, saved_at)
 
     with progress_bar(count, "node") as bar:
         for task, results in stream(_forecast_batch, tasks(), min(jobs, ceil(count / size))):
-            for node, result in zip(task.nodes, results, strict=True):
-                if store and stops.get(node.id, now) <= now:  # a look at the past leaves the models alone
-                    store.keep_checkpoints(node.id, result.checkpoints, [older, next_older, latest])
+            done = list(zip(task.nodes, results, strict=True))
             if store:
+                for node, result in done:
+                    store.keep_checkpoints(node.id, result.checkpoints, [older, next_older, latest])
                 store.commit()
-            yield from (Outcome(node, *result[:2]) for node, result in zip(task.nodes, results, strict=True))
-            bar.update(len(results))
+            yield from (Outcome(node, result.forecast, result.trials) for node, result in done)
+            bar.update(len(done))
 
 
 def backtest_network(network: Network, request: Request, jobs: int) -> list[Trial]:
@@ -158,7 +160,8 @@ def _forecast_batch(task: _Task) -> list[_Result]:
         _resume(course, node, kept, task.saved_at, now)
         for node, kept in zip(nodes, task.checkpoints, strict=True)
     ]
-    learners, new = [learner for learner, _ in resumed], list[list[Checkpoint]]([] for _ in nodes)
+    learners = [learner for learner, _ in resumed]
+    new: list[list[Checkpoint]] = [[] for _ in nodes]
     for midnight in task.saved_at:
         course.teach(learners, histories, midnight, until=now)
         for (learner, lacking), history, checkpoints in zip(resumed, histories, new, strict=True):

@@ -102,10 +102,14 @@ class State:
         return [Checkpoint(*row) for row in self._database.execute(query, [node])]
 
     def keep_checkpoints(self, node: str, new: Sequence[Checkpoint], slots: Sequence[int]) -> None:
-        """Add the new ones, and drop any that stand at none of these slots."""
+        """Add the new ones, and drop the earlier ones that stand at none of these slots.
+
+        Later ones stay. They are the present's if this run looks at the past, or else a misdated file's.
+        """
         marks = ", ".join("?" * len(slots))
         self._database.execute(
-            f"DELETE FROM checkpoints WHERE node = ? AND slot NOT IN ({marks})", [node, *slots]
+            f"DELETE FROM checkpoints WHERE node = ? AND slot < ? AND slot NOT IN ({marks})",
+            [node, max(slots, default=0), *slots],
         )
         self._database.executemany(
             "REPLACE INTO checkpoints VALUES (?, ?, ?, ?)", [(node, *each) for each in new]
