@@ -25,7 +25,7 @@ from feedercast.forecast.metrics import crps
 from feedercast.site.node import NodeModel
 from feedercast.slots import DAY_STEPS, Floats, LocalDays, slot_at
 from feedercast_sim.data_folder import add_data_flag
-from feedercast_sim.simulation.weather_errors import as_forecast
+from training.weather_errors import as_forecast
 
 UPDATE_STEPS = (12, 18, 24, 30, 36)
 SCENARIOS = 200

@@ -33,7 +33,8 @@ log = logging.getLogger("training")
 
 def train_day(workers, held_out, size, _out):
     schedule = fitting.Schedule.of(round(DAY_EXAMPLES * size), held_share=0.2, passes=2, batch_size=256)
-    validation, counts = workers.each(held_out_day_examples, held_out), Counter()
+    validation = workers.each(held_out_day_examples, held_out)
+    counts = Counter()
     blocks = workers.blocks(draw_day_examples, 1, schedule.block_size, counts)
     trained = fitting.fit(
         np.random.default_rng(2),
@@ -51,7 +52,8 @@ def train_day(workers, held_out, size, _out):
 def train_nowcast(workers, held_out, size, out):
     day_weights = weights.load("day", day_ahead.feature_names(), out)
     schedule = fitting.Schedule.of(round(NOWCAST_EXAMPLES * size), held_share=0.5, passes=4, batch_size=512)
-    validation, counts = workers.each(partial(held_out_nowcast_examples, day_weights), held_out), Counter()
+    validation = workers.each(partial(held_out_nowcast_examples, day_weights), held_out)
+    counts = Counter()
     blocks = workers.blocks(partial(draw_nowcast_examples, day_weights), 3, schedule.block_size, counts)
     trained = fitting.fit(
         np.random.default_rng(4), fitting.nowcast_weights, fitting.nowcast_loss, blocks, schedule
@@ -63,7 +65,8 @@ def train_nowcast(workers, held_out, size, out):
 
 def validate(trained, validation, score):
     """Scores on the held-out sources, which decide nothing here."""
-    trained, scores = {name: np.float32(each) for name, each in trained.items()}, {}
+    trained = {name: np.float32(each) for name, each in trained.items()}
+    scores = {}
     for name, future in validation.items():
         for track, examples in future.result().items():
             if examples:

@@ -7,10 +7,10 @@ import numpy as np
 
 from feedercast.forecast.calendar import CalendarDay
 from feedercast.forecast.neural.weather_effects import IRRADIANCE, TEMPERATURE, WIND
-from feedercast_sim.simulation.weather_errors import GROWTH_PER_DAY, as_forecast, wander
 from training import plant, synthetic
 from training.sources import calendar
 from training.synthetic import World, log_uniform
+from training.weather_errors import GROWTH_PER_DAY, as_forecast, wander
 
 
 class Kind(NamedTuple):
@@ -100,7 +100,8 @@ class Corpus:
     def _mixed_years(self, rng, count):
         """A sum of zones from different times. All share their days, which the network would memorise."""
         source, series = self.sources["zones"], self._zone(rng, count)
-        total, count = series.load_kw / np.nanmean(series.load_kw), len(series.days)
+        total = series.load_kw / np.nanmean(series.load_kw)
+        count = len(series.days)
         for _ in range(rng.integers(1, 3)):
             shift = 364 * rng.integers(1, 4) + 7 * rng.integers(-5, 6)
             days = (series.days[0].ordinal - source.days[0].ordinal + shift + np.arange(count)) % (4 * 364)
@@ -125,7 +126,8 @@ class Corpus:
 
     def _real_home(self, rng, count):
         series = self._span(rng, "homes", count, _turn(rng))
-        load, world = series.load_kw ** rng.uniform(0.7, 1.1), World(rng, series.days)
+        load = series.load_kw ** rng.uniform(0.7, 1.1)
+        world = World(rng, series.days)
         extra = rng.choice(4, p=[0.45, 0.27, 0.13, 0.15])
         if extra == 1:
             load = synthetic.change_habits(rng, load)
@@ -148,7 +150,8 @@ class Corpus:
                 total += rng.uniform(0.5, 1.5) * np.where(np.isnan(load), np.nanmean(load), load)
                 wanted -= 1
         days = source.days[first : first + count]
-        total, weather = np.roll(total, _turn(rng)), source.weather[first : first + count]
+        total = np.roll(total, _turn(rng))
+        weather = source.weather[first : first + count]
         if rng.random() < 0.35:
             world = World(rng, days)
             other, weather = synthetic.district(world), world.weather
@@ -214,7 +217,8 @@ class Corpus:
         series = sites[rng.choice(len(sites), p=[0.35, 0.2, 0.2, 0.15, 0.1])](rng, count)
         if rng.random() < 0.35:
             series = _with_closures(rng, series)
-        world, load = World(rng, series.days), series.load_kw / np.nanmean(np.abs(series.load_kw))
+        world = World(rng, series.days)
+        load = series.load_kw / np.nanmean(np.abs(series.load_kw))
         load = load * (rng.random() > 0.08)
         for _ in range(rng.choice([1, 1, 1, 2, 3])):
             machine = rng.choice([plant.cycling, plant.two_state, plant.occasional], p=[0.55, 0.3, 0.15])
@@ -226,7 +230,8 @@ class Corpus:
         series = [self._zone, self._synthetic_district, self._dutch][rng.choice(3, p=[0.45, 0.45, 0.1])](
             rng, count
         )
-        world, load = World(rng, series.days), series.load_kw / np.nanmean(np.abs(series.load_kw))
+        world = World(rng, series.days)
+        load = series.load_kw / np.nanmean(np.abs(series.load_kw))
         if rng.random() < 0.25:
             load = load + rng.normal(0, 0.6) * plant.two_state(world)
         weather = series.weather.copy()
@@ -238,7 +243,8 @@ class Corpus:
 
 def _with_closures(rng, series):
     """The forecaster is told of some sites' closures. A few of those make no difference to the load."""
-    is_closed, first = plant.closures(rng, series.days), date.fromordinal(series.days[0].ordinal)
+    is_closed = plant.closures(rng, series.days)
+    first = date.fromordinal(series.days[0].ordinal)
     load = plant.closed(rng, series.load_kw, is_closed)
     if rng.random() < 0.55:
         return series._replace(load_kw=load)
@@ -274,7 +280,8 @@ def _as_supplied(rng, weather):
 
 def weather_forecasts(rng, observed, days_ahead):
     """The weather as forecast so many days ahead, by a provider of random quality, often by the hour."""
-    size, hourly = rng.choice([0.1, 0.3, 0.6, 1, 1, 1.5]), rng.random() < 0.6
+    size = rng.choice([0.1, 0.3, 0.6, 1, 1, 1.5])
+    hourly = rng.random() < 0.6
     if np.isnan(observed).all():
         return [observed for _ in days_ahead]
     forecasts = [observed.copy() for _ in days_ahead]

@@ -95,7 +95,8 @@ def _drawn_examples(rng, series, days, share_without_weather):
     # By the forecast, which is an input: choosing days by what they turned out to be would bias the network.
     daily_c = np.nan_to_num(weather[0][:, :, TEMPERATURE].mean(axis=-1))
     is_hot = daily_c > np.maximum(np.quantile(daily_c, 1 - HOTTEST_SHARE, axis=1, keepdims=True), HOT_C)
-    is_hard, usual = np.array([is_special | is_hot, is_special]), min(MOST_DAYS / days, 1)
+    is_hard = np.array([is_special | is_hot, is_special])
+    usual = min(MOST_DAYS / days, 1)
     chances = np.where(is_hard, 1, np.array([usual, usual * share_without_weather])[:, None, None])
     tracks = day_examples(series, weather, rng.choice(LEADS_DAYS, days, p=LEAD_SHARES), chances, rng)
     for row, both in enumerate(zip(*tracks, strict=True)):
@@ -109,7 +110,8 @@ def _drawn_examples(rng, series, days, share_without_weather):
 def held_out_day_examples(source):
     """Each series after its first weeks, a day ahead. Weather is as observed."""
     series = [Series(source.timezone, source.days, load_kw, source.weather) for load_kw in source.loads_kw]
-    days, weather = len(source.days), np.float32([source.weather] * len(series))
+    days = len(source.days)
+    weather = np.float32([source.weather] * len(series))
     chances = np.broadcast_to(np.arange(days) > WARM_UP_DAYS, (2, len(series), days))
     tracks = day_examples(series, {0: weather}, [0] * days, chances, np.random.default_rng(0))
     levels_kw = [

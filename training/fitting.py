@@ -119,8 +119,10 @@ def nowcast_loss(weights, batch):
 def day_scores(weights, examples):
     """As docs/methods.md defines them, computed by numpy as on a gateway."""
     quantiles, logits = day_ensemble(weights, _features(examples))
-    crps, target = _pinball(quantiles, examples, np)[..., 1:-1].mean(axis=-1), examples["target"]
-    seen, inside = ~np.isnan(target), (quantiles[..., 1] <= target) & (target <= quantiles[..., -2])
+    crps = _pinball(quantiles, examples, np)[..., 1:-1].mean(axis=-1)
+    target = examples["target"]
+    seen = ~np.isnan(target)
+    inside = (quantiles[..., 1] <= target) & (target <= quantiles[..., -2])
     return {
         "day_ahead": crps[:, :PEAK][seen[:, :PEAK]].mean(),
         "peak_size": crps[:, PEAK].mean(),
@@ -146,7 +148,8 @@ class Schedule(NamedTuple):
     @classmethod
     def of(cls, examples, held_share, passes, batch_size):
         block_size = min(4096, max(examples // 8, 8))
-        blocks, batch_size = max(examples // block_size, 2), min(batch_size, block_size)
+        blocks = max(examples // block_size, 2)
+        batch_size = min(batch_size, block_size)
         return cls(
             block_size,
             blocks,
@@ -179,7 +182,8 @@ def fit(rng, initial_weights, loss, blocks, schedule, members=1, dropout=()):
     @partial(jax.vmap, in_axes=(0, 0, 0, 0, None))
     def train(weights, state, fixed, batches, held):
         def step(carried, rows):
-            batch, key = {name: each[rows] for name, each in held.items()}, jax.random.key(rows[0])
+            batch = {name: each[rows] for name, each in held.items()}
+            key = jax.random.key(rows[0])
             value, gradients = jax.value_and_grad(
                 lambda free: loss(_dropping(free, dropout, key) | fixed, batch)
             )(carried[0])

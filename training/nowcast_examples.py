@@ -10,10 +10,10 @@ from feedercast.forecast import Forecaster
 from feedercast.forecast.covariates import WEATHER
 from feedercast.forecast.neural.nowcast import LEADS, nowcast_features
 from feedercast.slots import DAY_STEPS, LocalDays
-from feedercast_sim.simulation.weather_errors import wander
 from training.corpus import Series, weather_forecasts
 from training.examples import WARM_UP_DAYS, example_of, joined, weighed
 from training.synthetic import log_uniform
+from training.weather_errors import wander
 
 LENGTHS_DAYS = (12, 20, 40, 70, 100)
 SHARE_TAKEN = 0.5  # of the half-hours: neighbours say much the same, but a midnight costs as much as dozens
@@ -34,7 +34,8 @@ def nowcast_examples(day_weights, series, load_kw, covariates, chances, rng):
     """Play half-hours from the series' first midnight, and take an example at each with its chance."""
     days = LocalDays(series.timezone)
     start = days.start_of(date.fromordinal(series.days[0].ordinal))
-    forecaster, examples = ForecasterInTraining.start(ForecastConfig(holidays=series.listed), days, start), []
+    forecaster = ForecasterInTraining.start(ForecastConfig(holidays=series.listed), days, start)
+    examples = []
     forecaster.given_weights = day_weights
     for index, is_taken in enumerate(rng.random(len(load_kw) - LEADS) < chances[:-LEADS]):
         if forecaster.slot == forecaster.midnight:
@@ -55,8 +56,10 @@ def draw_nowcast_examples(day_weights, corpus, rng, most):
     count = min(rng.choice(LENGTHS_DAYS), 3 + round(most / DAY_STEPS / SHARE_TAKEN))
     kind, series = corpus.draw(rng, count)
     (weather,) = weather_forecasts(rng, series.weather, [0])
-    load_kw, covariates = _in_real_time(series, series.load_kw), _covariates(series, weather)
-    chances, size_kw = np.full(len(load_kw), SHARE_TAKEN), np.nanmean(np.abs(load_kw))
+    load_kw = _in_real_time(series, series.load_kw)
+    covariates = _covariates(series, weather)
+    chances = np.full(len(load_kw), SHARE_TAKEN)
+    size_kw = np.nanmean(np.abs(load_kw))
     if rng.random() < 0.1:  # a load with little or no pattern in its errors, as people make for tests
         load_kw = (
             np.resize(np.nanmedian(load_kw) + 0.3 * size_kw * wander(rng, (48,), 8), len(load_kw))
@@ -75,7 +78,9 @@ def draw_nowcast_examples(day_weights, corpus, rng, most):
 
 def held_out_nowcast_examples(day_weights, source):
     """The last 40 days of up to three series, after their first weeks. Weather is as observed."""
-    source, found, rng = source.part(slice(3), slice(-WARM_UP_DAYS - 40, None)), [], np.random.default_rng(0)
+    source = source.part(slice(3), slice(-WARM_UP_DAYS - 40, None))
+    found = []
+    rng = np.random.default_rng(0)
     for table_kw in (each for each in source.loads_kw if not np.isnan(each).all()):
         series = Series(source.timezone, source.days, table_kw, source.weather)
         load_kw = _in_real_time(series, table_kw)

@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 from feedercast.forecast.calendar import SATURDAY
-from feedercast_sim.simulation.weather_errors import wander
 from training.synthetic import HOURS, bump, log_uniform, spells
+from training.weather_errors import wander
 
 PARTS = 6  # of a half-hour, as plant switches at any minute
 
@@ -40,7 +40,8 @@ def _in_service(world):
     if draw < 0.55:
         is_open = np.abs(HOURS - rng.normal(13, 2)) < rng.uniform(4, 9)
         return is_open * (world.rest < rng.choice([1, 2]))
-    every, lasting = 48 * log_uniform(rng, 0.5, 40), 48 * log_uniform(rng, 0.1, 20)
+    every = 48 * log_uniform(rng, 0.5, 40)
+    lasting = 48 * log_uniform(rng, 0.1, 20)
     return ~spells(rng, world.count * 48, every, lasting).reshape(world.shape)
 
 
@@ -51,12 +52,11 @@ def two_state(world):
     if rng.random() < 0.6:
         liking = (0.02 + bump(rng.uniform(0, 24), log_uniform(rng, 0.3, 5))) * (1 - rng.random() * world.rest)
     hazard = np.append(0, (liking / liking.mean()).cumsum())
-    on_steps, off_steps = log_uniform(rng, 1, 150), log_uniform(rng, 3, 200)
-    on_spread, off_shape, change = (
-        rng.uniform(0.05, 1),
-        rng.choice([1, 1, 3, 20]),
-        log_uniform(rng, 0.005, 0.3),
-    )
+    on_steps = log_uniform(rng, 1, 150)
+    off_steps = log_uniform(rng, 3, 200)
+    on_spread = rng.uniform(0.05, 1)
+    off_shape = rng.choice([1, 1, 3, 20])
+    change = log_uniform(rng, 0.005, 0.3)
     changes, step = np.zeros(size * PARTS + 1), 0.0
     while step < size:
         start = np.interp(
@@ -125,7 +125,8 @@ def closures(rng, days):
 
 def closed(rng, load, is_closed):
     """Most of the load above the standing load stops, at once or over some days."""
-    standing, lag = np.nanquantile(load, 0.1), rng.choice([0, 0, rng.uniform(0.3, 0.85)])
+    standing = np.nanquantile(load, 0.1)
+    lag = rng.choice([0, 0, rng.uniform(0.3, 0.85)])
     share = lfilter([1 - lag], [1, -lag], is_closed)[:, None]
     left = np.minimum(log_uniform(rng, 0.02, 0.7) * np.exp(0.4 * wander(rng, share.shape, 20)), 1)
     quiet = rng.uniform(0.3, 1) ** rng.choice([0.2, 1]) * standing + left * (load - standing)
@@ -134,11 +135,9 @@ def closed(rng, load, is_closed):
 
 def with_occasions(rng, load, days, largest):
     """Each holiday changes the day's level and shape in its own way, and much the same in every year."""
-    load, occasions, usual = (
-        load.copy(),
-        np.array([day.occasion for day in days]),
-        log_uniform(rng, 0.02, largest),
-    )
+    load = load.copy()
+    occasions = np.array([day.occasion for day in days])
+    usual = log_uniform(rng, 0.02, largest)
     for occasion in np.unique(occasions[occasions != 0]):
         rows = np.flatnonzero(occasions == occasion)
         day = days[rows[0]]

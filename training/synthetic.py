@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from feedercast_sim.simulation.weather_errors import wander
+from training.weather_errors import wander
 
 HOURS = (np.arange(48) + 0.5) / 2
 
@@ -40,7 +40,8 @@ class World:
         season = np.cos(2 * np.pi * (np.array([[day.ordinal] for day in days]) / 365.2425 - 0.47))
         season = -season if south else season
 
-        latitude, tilt = np.radians(rng.uniform(25, 56)), np.radians(23.4) * season
+        latitude = np.radians(rng.uniform(25, 56))
+        tilt = np.radians(23.4) * season
         angle = np.radians(15 * (HOURS - rng.uniform(11.7, 12.6) - self.summer_time))
         self.sun = np.sin(latitude) * np.sin(tilt) + np.cos(latitude) * np.cos(tilt) * np.cos(angle)
         cloud = (
@@ -165,7 +166,8 @@ def with_storage_heating(world, load):
     outside_c = lfilter([0.03], [1, -0.97], world.temperature_c.ravel() - 12).reshape(world.shape) + 12
     cold = np.logaddexp(0, np.quantile(outside_c, 0.8) + rng.uniform(0, 6) - outside_c)
     cold /= np.quantile(cold, 0.7)
-    first, heating = rng.normal(0.3, 0.8) + world.summer_time * rng.integers(2), 0
+    first = rng.normal(0.3, 0.8) + world.summer_time * rng.integers(2)
+    heating = 0
     for delay in np.append(0, rng.uniform(0, 2.5, rng.integers(3))):
         since = (HOURS - first - delay) % 24
         lasting = rng.uniform(1.5, 4) * (0.4 + 0.6 * cold)

@@ -206,15 +206,14 @@ class LoadForecaster:
     def load(cls, path: str | PathLike[str]) -> Self:
         """What `save` wrote. If a release with other models wrote it, its readings are learned again."""
         with open_state(Path(path), is_read_only=True) as state:
-            record, covariates, checkpoints = (
-                state.readings(_NODE),
-                state.covariates(),
-                state.checkpoints(_NODE),
-            )
+            record = state.readings(_NODE)
+            covariates = state.covariates()
+            checkpoints = state.checkpoints(_NODE)
         if not (record and "settings" in record.facts):
             raise UserError(f"{path}: `LoadForecaster.save` did not write it")
         self = cls(str(record.facts["timezone"]), **msgspec.json.decode(str(record.facts["settings"])))
-        self._course, load_kw = replace(self._course, covariates=covariates), record.series()["load_kw"]
+        self._course = replace(self._course, covariates=covariates)
+        load_kw = record.series()["load_kw"]
         sound = (each for each in checkpoints if self._course.is_sound(each, History(load_kw)))
         if learner := next(map(restored, sound), None):
             self._learner, self._load_kw = learner, load_kw
@@ -223,16 +222,18 @@ class LoadForecaster:
         return self
 
     def _learn(self, given_kw: Series) -> None:
-        first = self._load_kw.stop if self._learner else given_kw.first
-        if given_kw.stop <= first or not (self._learner or np.isfinite(given_kw.values).any()):
+        """Only what comes after the readings that it has."""
+        if self._learner:
+            oldest, first_new = self._load_kw.first, self._load_kw.stop
+        elif np.isfinite(given_kw.values).any():
+            oldest = first_new = given_kw.first
+        else:
             return
-        slots = range(
-            max(self._load_kw.first if self._learner else first, given_kw.stop - KEPT_STEPS), given_kw.stop
-        )
-        load_kw = np.where(
-            np.arange(slots.start, slots.stop) < first, self._load_kw.over(slots), given_kw.over(slots)
-        )
-        self._load_kw = Series(slots.start, load_kw)
+        if given_kw.stop <= first_new:
+            return
+        slots = range(max(oldest, given_kw.stop - KEPT_STEPS), given_kw.stop)
+        is_new = np.arange(slots.start, slots.stop) >= first_new
+        self._load_kw = Series(slots.start, np.where(is_new, given_kw.over(slots), self._load_kw.over(slots)))
         self._learner = self._learner or self._course.start(History(self._load_kw), slots.stop)
         self._course.teach([self._learner], [History(self._load_kw)], slots.stop)
 
@@ -244,9 +245,8 @@ class LoadForecaster:
         coming = span(self._course.days, self._ready.slot, day_count)
         course = replace(self._course, settings=replace_keys(self._course.settings, horizon_days=2))
         weather = KnownWeather.of_series(course.covariates)
-        return _network(self._readings(), rating, thermal, course.settings), Request(
-            course, coming, day_count, weather
-        )
+        network = _network(self._readings(), rating, thermal, course.settings)
+        return network, Request(course, coming, day_count, weather)
 
     @property
     def _ready(self) -> Learner:
@@ -327,9 +327,8 @@ def _network(
 
 def _rated(nodes: list[str], ratings: Ratings) -> tuple[NodeConfig, ...]:
     by_id = {node: NodeConfig(node) for node in nodes}
-    for name, given in (
-        ratings if isinstance(ratings, Mapping | pd.Series) else dict.fromkeys(nodes, ratings)
-    ).items():
+    by_name = ratings if isinstance(ratings, Mapping | pd.Series) else dict.fromkeys(nodes, ratings)
+    for name, given in by_name.items():
         if (node := str(name)) not in by_id:
             raise UserError(f"ratings: load_kw has no column {node!r}")
         for each in given if isinstance(given, list) else [given]:

@@ -60,7 +60,8 @@ class Analogues(NamedTuple):
     @classmethod
     def of(cls, history: LoadHistory, today: CalendarDay, leads: int) -> Self:
         """For forecasts of `leads` half-hours, up to a day's."""
-        loads_kw, kinds = history.loads_kw[:, -SEARCHED_DAYS:, :PEAK], history.days.kind[:, -SEARCHED_DAYS:]
+        loads_kw = history.loads_kw[:, -SEARCHED_DAYS:, :PEAK]
+        kinds = history.days.kind[:, -SEARCHED_DAYS:]
         alike = (kinds[:, None] == np.arange(3)[:, None]) + np.float32(0.1)
         profiles_kw = normalised(alike * history.recency(10, SEARCHED_DAYS)[:, None]) @ loads_kw @ _SMOOTH
         # [nodes, search, days, 48], as far as tomorrow: each day's profile, and then one flat level.

@@ -42,7 +42,8 @@ class ConditionedCopula:
     def __init__(self, correlation: Callable[[], Floats], day_ahead_kw: Floats, steps_today: int) -> None:
         self._correlation, self._day_ahead_kw = correlation, day_ahead_kw
         self._curves = QuantileCurves(day_ahead_kw, steps_today)
-        factor, near = _whole_factor(correlation), slice(steps_today + DAY_STEPS)
+        factor = _whole_factor(correlation)
+        near = slice(steps_today + DAY_STEPS)
         self._near_factor = factor[near, near].copy()  # for scenarios of up to 24 hours, from any time today
         self._todays_columns = factor[:, :steps_today].copy()  # for the quantiles of the whole horizon
         self._whitening = np.linalg.inv(self._todays_columns[:steps_today])
@@ -52,7 +53,8 @@ class ConditionedCopula:
 
         F^-1(Phi(mean + deviation * Phi^-1(p))).
         """
-        now, day_ahead_kw = len(loads_kw), self._day_ahead_kw[: len(loads_kw) + steps]
+        now = len(loads_kw)
+        day_ahead_kw = self._day_ahead_kw[: len(loads_kw) + steps]
         z = self._curves.z_values_of(loads_kw)
         if has_gaps(z):
             mean, gain = self._mean_and_gain(z, np.arange(now, len(day_ahead_kw)))

@@ -50,7 +50,8 @@ class Copula:
 
     @classmethod
     def start(cls, nodes: int = 1) -> Self:
-        z_values, none = np.zeros((nodes, KEPT_DAYS, SPAN), np.float16), np.zeros(nodes, np.int32)
+        z_values = np.zeros((nodes, KEPT_DAYS, SPAN), np.float16)
+        none = np.zeros(nodes, np.int32)
         next_kw = np.zeros((nodes, DAY_STEPS, len(Z_VALUES)), np.float32)
         return cls(z_values, none, none, z_values[:, 0, :DAY_STEPS], next_kw)
 

@@ -35,7 +35,8 @@ class Covariates:
     def take(self, name: str, slots: ArrayLike, values: ArrayLike) -> None:
         """Keep the believable values from midnight on. A later forecast of a slot replaces an earlier one."""
         low, high = RANGES[name]
-        steps, values = np.asarray(slots, dtype=np.int64) - self.first, np.asarray(values, dtype=float)
+        steps = np.asarray(slots, dtype=np.int64) - self.first
+        values = np.asarray(values, dtype=float)
         usable = (steps >= 0) & (steps < HELD_STEPS) & (values >= low) & (values <= high)
         if usable.any():
             held = self.values.setdefault(name, np.full(HELD_STEPS, np.nan, np.float32))

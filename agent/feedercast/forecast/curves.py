@@ -22,7 +22,8 @@ class QuantileCurves:
 
         self._today_z = _knots_z(MAX_Z, steps_today).ravel()
         today_kw = load_at(quantiles_kw[:steps_today], _knots_z(MAX_Z, steps_today))
-        self._lowest_kw, self._highest_kw = today_kw[:, 0].copy(), today_kw[:, -1].copy()
+        self._lowest_kw = today_kw[:, 0].copy()
+        self._highest_kw = today_kw[:, -1].copy()
         self._offsets_kw = (
             2 * (self._highest_kw - self._lowest_kw).max() * np.arange(steps_today) - self._lowest_kw
         )

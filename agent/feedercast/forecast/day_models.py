@@ -95,7 +95,8 @@ class DayModels:
     def learn(self, day: CalendarDay, clock_kw: Array, said: DayForecasts) -> "DayModels":
         """After a day of two or more that were forecast, given its loads [nodes, 48] with NaN in gaps."""
         days, lesson = self._for_each(day), said.lesson
-        today_kw, tomorrow_kw = said.quantiles_kw[:, 0, :PEAK], said.quantiles_kw[:, 1, :PEAK]
+        today_kw = said.quantiles_kw[:, 0, :PEAK]
+        tomorrow_kw = said.quantiles_kw[:, 1, :PEAK]
         seen, known_kw = seen_columns(clock_kw), np.fmax(clock_kw, -np.inf)
         row_kw = np.where(seen, with_peak(known_kw), np.nan)
         peak_time = self.peak_time.with_day(lesson.peak_times, known_kw.argmax(axis=1))
@@ -122,8 +123,11 @@ class DayModels:
     def _forecast_rows(
         self, fits: DayFits, loads_kw: Mapping[str, Array], network_weights: Weights
     ) -> tuple[Array, Array, Lesson]:
-        own, history = self.day_ahead.forecast(fits, network_weights), self.day_ahead.history
-        quantiles_kw, given_kw, point = own.quantiles_kw, given_quantiles(loads_kw), None
+        own = self.day_ahead.forecast(fits, network_weights)
+        history = self.day_ahead.history
+        quantiles_kw = own.quantiles_kw
+        given_kw = given_quantiles(loads_kw)
+        point = None
         point_kw = given_point(loads_kw.get("point_kw"), given_kw)
         if point_kw is not None and not np.isnan(point_kw).all():
             point = self.point_correction.predict(

@@ -33,9 +33,11 @@ class PeakParts(NamedTuple):
 def peak_parts(forecaster: Forecaster, days_ahead: int = 0) -> PeakParts:
     """For today, or a later day. The forecaster must have learned a day."""
     dates = [forecaster.today + timedelta(ahead) for ahead in range(days_ahead + 1)]
-    days, covariates = [*map(forecaster.calendar_day, dates)], forecaster.covariates_on(dates)
+    days = [*map(forecaster.calendar_day, dates)]
+    covariates = forecaster.covariates_on(dates)
     ordinary = [day.as_ordinary() for day in days]
-    history, weather = forecaster.models.day_ahead.history, forecaster.models.day_ahead.weather
+    history = forecaster.models.day_ahead.history
+    weather = forecaster.models.day_ahead.weather
     weights = history.recency(USUAL_HALF_LIFE_DAYS) * history.likeness(
         CalendarDay.of(np.array(ordinary[-1:])), 0.3, 0.01
     )
@@ -50,7 +52,8 @@ def peak_parts(forecaster: Forecaster, days_ahead: int = 0) -> PeakParts:
             usual = _mean_of_known(weather.response.past[0, :, kind].astype(float), weights[0])
             usual_weather[name] = np.where(np.isnan(covariates[name] + usual), covariates[name], usual)
     usual_kw = float(weighted_quantiles(history.loads_kw, weights[:, None])[0, 0, PEAK, MEDIAN])
-    total_kw, ordinary_kw = median_kw(days, covariates), median_kw(ordinary, covariates)
+    total_kw = median_kw(days, covariates)
+    ordinary_kw = median_kw(ordinary, covariates)
     unweathered_kw = median_kw(ordinary, usual_weather)
     return PeakParts(
         usual_kw, ordinary_kw - unweathered_kw, total_kw - ordinary_kw, unweathered_kw - usual_kw

@@ -117,7 +117,9 @@ class Forecaster:
     def begin_day(self, slot: int, models: DayModels) -> None:
         """Go to a slot of a later day, with the models as they stand at its midnight, and no forecast yet."""
         today = self.days.slots_of(self.days.day_of(slot))
-        self.slot, self.midnight, self.today_kw = slot, today.start, np.full(len(today), np.nan)
+        self.slot = slot
+        self.midnight = today.start
+        self.today_kw = np.full(len(today), np.nan)
         self.models, self.run = models, None
         self.covariates.forget_before(today.start)
         for name in _CACHED_UNTIL_MIDNIGHT:
@@ -150,7 +152,8 @@ class Forecaster:
         """The latest midnight's forecast, fused with that of each day's peak."""
         if self.run is None:
             return None
-        unfused_kw, (peaks_kw, p_peak) = self.run.quantiles_kw, self.run.peak_forecast
+        unfused_kw = self.run.quantiles_kw
+        (peaks_kw, p_peak) = self.run.peak_forecast
         fused_kw = self.run.fused_kw if self.settings.fusion else unfused_kw
         fused_kw, peak_kw, unfused_kw = map(self.load_range.held, (fused_kw, peaks_kw[0], unfused_kw))
         _, *later_days = self.days.periods("day", range(self.midnight, self.midnight + len(p_peak)))
@@ -187,8 +190,10 @@ class Forecaster:
 
     def horizon(self) -> list[date]:
         """Whole days, and one more if a short tomorrow would leave under 24 hours at the end of today."""
-        count, least_stop = self.settings.horizon_days, self.midnight + len(self.today_kw) + DAY_STEPS
-        count += self.days.start_of(self.today + timedelta(count)) < least_stop
+        count = self.settings.horizon_days
+        least_stop = self.midnight + len(self.today_kw) + DAY_STEPS
+        if self.days.start_of(self.today + timedelta(count)) < least_stop:
+            count += 1
         return [self.today + timedelta(ahead) for ahead in range(count)]
 
     def calendar_day(self, day: date) -> CalendarDay:
@@ -223,10 +228,7 @@ class Forecaster:
         dates = [self.today + timedelta(ahead) for ahead in range(self.run.by_clock.p_peak.shape[1])]
         held, used = self.covariates_on(dates), self.run.covariates
         changed = {
-            name: held[name]
-            for name in WEATHER
-            if name in held
-            and not np.array_equal(held[name], used.get(name, np.nan * held[name]), equal_nan=True)
+            name: table for name, table in held.items() if name in WEATHER and _differs(table, used.get(name))
         }
         if not changed:
             return self.run
@@ -245,6 +247,12 @@ def checked_weights_fingerprint() -> str:
     day_ahead.shipped_weights()
     nowcast.shipped_weights()
     return weights.fingerprint()
+
+
+def _differs(table: Array, before: Array | None) -> bool:
+    if before is None:
+        return not np.isnan(table).all()
+    return not np.array_equal(table, before, equal_nan=True)
 
 
 def _usable(load_kw: float) -> float:

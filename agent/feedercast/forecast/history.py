@@ -77,7 +77,9 @@ class LoadHistory:
             )
         week = day.ordinal // 7  # from Sunday, when most clocks change
         in_week = CalendarDay.of(calendar[:, -7:]).ordinal // 7 == week[:, None]
-        weeks_kw, week_numbers, ring = self.weeks_kw.copy(), self.week_numbers.copy(), _ring(week)
+        weeks_kw = self.weeks_kw.copy()
+        week_numbers = self.week_numbers.copy()
+        ring = _ring(week)
         weeks_kw[ring] = weighted_sum(normalised(in_week.astype(np.float32)), loads_kw[:, -7:])
         week_numbers[ring] = week
         count = np.minimum(self.count + 1, KEPT_DAYS)
@@ -89,7 +91,8 @@ class LoadHistory:
 
     def recency(self, half_lives_days: float | tuple[float, ...], days: int = KEPT_DAYS) -> Array:
         """Weights of the last days that sum to 1: [nodes, days], or [nodes, half-lives, days] for several."""
-        weights, is_real = decay(half_lives_days, days), self.is_real[:, -days:]
+        weights = decay(half_lives_days, days)
+        is_real = self.is_real[:, -days:]
         return normalised(weights * (is_real if weights.ndim == 1 else is_real[:, None]))
 
     def likeness(self, day: CalendarDay, other_rest_day: float, unlike: float) -> Array:

@@ -60,7 +60,8 @@ class IntradayForecast:
         else:
             factor = self._factor(stop)
             noise = mirrored_noise(today, max(POOL_PER_PATH * count, SMALLEST_POOL), rng)
-            z, earlier_kw = factor[:today, :today] @ noise, self._earlier_kw(noise.shape[1], rng)
+            z = factor[:today, :today] @ noise
+            earlier_kw = self._earlier_kw(noise.shape[1], rng)
             paths_kw, chosen = self.peak_paths.sample(z, self.marginals_kw[:today], earlier_kw, count, rng)
             if stop > today:
                 noise = np.concatenate([noise[:, chosen], rng.standard_normal((stop - today, count))])

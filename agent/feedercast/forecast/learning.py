@@ -54,7 +54,8 @@ class _Group:
         loads_kw: Floats,
         covariates: Mapping[str, Floats],
     ) -> None:
-        self._forecasters, self._origin = forecasters, min(each.midnight for each in forecasters)
+        self._forecasters = forecasters
+        self._origin = min(each.midnight for each in forecasters)
         stop = max(first_slot + loads_kw.shape[1], *(each.slot for each in forecasters))
         self._loads_kw = self._blank(stop)
         self._write(self._loads_kw, first_slot, np.where(np.abs(loads_kw) <= MAX_KW, loads_kw, np.nan))
@@ -76,13 +77,9 @@ class _Group:
         if not (dates := [first.today + timedelta(day) for day in range((last_day - first.today).days)]):
             return
         grid = DayGrid.of(days, [*dates, last_day])
-        loads_kw, first_forecast = (
-            grid.loads(self._loads_kw, self._origin),
-            days.day_of(until) - timedelta(FORECAST_DAYS),
-        )
-        tables = {
-            name: grid.covariate(name, series, self._origin) for name, series in self._covariates.items()
-        }
+        loads_kw = grid.loads(self._loads_kw, self._origin)
+        first_forecast = days.day_of(until) - timedelta(FORECAST_DAYS)
+        tables = self._covariates_on(grid)
         models = stacked([each.models for each in self._forecasters])
         for index, day in enumerate(dates):
             clock_kw, calendar_day = loads_kw[:, index], first.calendar_day(day)
@@ -99,9 +96,8 @@ class _Group:
         """The part of a day that is left."""
         for row, each in enumerate(self._forecasters):
             self._give_covariates(row)
-            for load_kw in self._loads_kw[
-                row, each.slot - self._origin : max(stop - self._origin, 0)
-            ].tolist():
+            left_kw = self._loads_kw[row, each.slot - self._origin : max(stop - self._origin, 0)]
+            for load_kw in left_kw.tolist():
                 each.observe(load_kw)
 
     def _said(self, models: DayModels, day: date, coming: Mapping[str, Array]) -> DayForecasts:
@@ -127,15 +123,16 @@ class _Group:
             each.begin_day(midnight, models.of_node(row))
             self._give_covariates(row)
         first = behind[0][1]
-        grid = DayGrid.of(first.days, dates := first.horizon())
-        tables = {
-            name: grid.covariate(name, series, self._origin) for name, series in self._covariates.items()
-        }
+        dates = first.horizon()
+        tables = self._covariates_on(DayGrid.of(first.days, dates))
         said = models.forecast([*map(first.calendar_day, dates)], tables, first.network_weights)
         for row, each in behind:
             if each.models.days_learned[0]:
                 own = {name: tables[name][row : row + 1].copy() for name in each.covariates.values}
                 each.run = each.run_of(rows_of(said, slice(row, row + 1)), own)
+
+    def _covariates_on(self, grid: DayGrid) -> dict[str, Array]:
+        return {name: grid.covariate(name, series, self._origin) for name, series in self._covariates.items()}
 
     def _give_covariates(self, row: int) -> None:
         forecaster = self._forecasters[row]

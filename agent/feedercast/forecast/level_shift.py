@@ -26,10 +26,8 @@ def level_shift(history: LoadHistory) -> str | None:
     """A sentence for the operator, if the first node's recent days have all lain far to one side."""
     if (known := int(history.count[0])) < BASELINE_DAYS + SHOWN_DAYS:
         return None
-    loads_kw, days = (
-        history.loads_kw[0, -known:, :PEAK].astype(float),
-        CalendarDay.of(history.calendar[0, -known:]),
-    )
+    loads_kw = history.loads_kw[0, -known:, :PEAK].astype(float)
+    days = CalendarDay.of(history.calendar[0, -known:])
     alike = (days.kind[:, None] == days.kind) + 0.02
     weights, swing = _weights_and_swing(loads_kw[:-SHOWN_DAYS], alike[:-SHOWN_DAYS, :-SHOWN_DAYS])
     ordinary = days.occasion[-SHOWN_DAYS:] == 0

@@ -96,7 +96,8 @@ class DailyExtremes:
 
         So a spike is cut, but a lasting change is not. Gaps stay NaN.
         """
-        nodes, count = np.arange(len(clock_kw))[:, None], (~np.isnan(clock_kw)).sum(axis=1, keepdims=True)
+        nodes = np.arange(len(clock_kw))[:, None]
+        count = (~np.isnan(clock_kw)).sum(axis=1, keepdims=True)
         ranked_kw, (low_kw, high_kw) = np.sort(clock_kw), self.records_kw()
         low_kw = np.minimum(low_kw, ranked_kw[nodes, count // 8])
         high_kw = np.maximum(high_kw, ranked_kw[nodes, count - 1 - count // 8])

@@ -95,10 +95,13 @@ class Scorecard:
         seen = np.flatnonzero(~np.isnan(load_kw))
         if len(seen) < DAY_STEPS // 2:
             return
-        load_kw, steps, weekend = load_kw[seen], self.days.clock_steps(day)[seen], day.weekday() >= 5
+        load_kw = load_kw[seen]
+        steps = self.days.clock_steps(day)[seen]
+        weekend = day.weekday() >= 5
         like_kw = self.past_kw[np.equal(self.past_weekends, weekend)]
         if quantiles_kw is not None and len(like_kw):
-            ours_kw, baseline_kw = quantiles_kw[seen], seasonal_baseline(like_kw)[steps]
+            ours_kw = quantiles_kw[seen]
+            baseline_kw = seasonal_baseline(like_kw)[steps]
             today = [crps(ours_kw, load_kw), crps(baseline_kw, load_kw), covered(ours_kw, load_kw)]
             self.sums = DAILY_DECAY * self.sums + [len(seen), *np.sum(today, axis=1)]
         profile_kw = np.interp(np.arange(DAY_STEPS), np.sort(steps), load_kw[steps.argsort(kind="stable")])

@@ -48,9 +48,8 @@ class PeakTimePool:
     @property
     def weight(self) -> Array:
         fitted = self.products / np.maximum(self.squares, 1e-12)
-        return np.asarray((self.days * fitted + PRIOR_DAYS * PRIOR_WEIGHT) / (self.days + PRIOR_DAYS)).clip(
-            0, 1
-        )
+        shrunk = (self.days * fitted + PRIOR_DAYS * PRIOR_WEIGHT) / (self.days + PRIOR_DAYS)
+        return np.asarray(shrunk.clip(0, 1))
 
     def apply(self, members: Array) -> Array:
         weight = self.weight[:, None]

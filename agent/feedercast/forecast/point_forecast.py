@@ -79,7 +79,8 @@ class PointCorrection:
         """Take the day's row, NaN where it was not seen."""
         known = fit.is_covered & ~np.isnan(row_kw)
         scale_kw = np.where(known, fit.scale_kw, np.nan)
-        before, after = (row_kw - fit.before_kw) / scale_kw, (row_kw - fit.after_kw) / scale_kw
+        before = (row_kw - fit.before_kw) / scale_kw
+        after = (row_kw - fit.after_kw) / scale_kw
         ridge = self.ridge.with_day(fit.terms, before, after, _PRIOR)
         sizes = np.minimum(np.abs(np.stack([before, after], axis=1)), MAX_ERROR)
         errors = np.where(known[:, None], _FORGETTING * self.errors + (1 - _FORGETTING) * sizes, self.errors)

@@ -80,7 +80,7 @@ def completed_quantiles(levels: Array, given_kw: Array) -> Array:
     """All the levels, from two or more of them [..., given]. Between and beyond, load is linear in z."""
     z = Z_VALUES[levels]
     left = (z.searchsorted(Z_VALUES) - 1).clip(0, len(z) - 2)
-    ranked_kw = np.sort(given_kw) + 0 * given_kw.sum(axis=-1, keepdims=True)  # NaN if any is
+    ranked_kw = np.where(np.isnan(given_kw).any(axis=-1, keepdims=True), np.nan, np.sort(given_kw))
     low_kw, high_kw = ranked_kw[..., left], ranked_kw[..., left + 1]
     return np.asarray(
         low_kw + (high_kw - low_kw) * (Z_VALUES - z[left]) / (z[left + 1] - z[left]), np.float32

@@ -27,9 +27,8 @@ def reconciled(forecasts_kw: Mapping[str, Floats], sums: Mapping[str, tuple[str,
     if not nodes:
         return dict(forecasts_kw)
     constraints = np.array([[(node == total) - (node in sums[total]) for node in nodes] for total in sums])
-    steps = min(
-        len(forecasts_kw[node]) for node in nodes
-    )  # they differ for a day after an edit of the horizon
+    # The nodes' lengths differ for a day after an edit of the horizon.
+    steps = min(len(forecasts_kw[node]) for node in nodes)
     stack_kw = np.stack([forecasts_kw[node][:steps] for node in nodes], axis=1)
     means_kw = mean_kw(stack_kw)
     variances = (stack_kw - means_kw[..., None]) ** 2 @ LEVEL_MASSES

@@ -66,6 +66,7 @@ def day_products(parts: Array, terms: Array, target: Array, weights: Array) -> A
 
 def solve_ridge(products: Array, strength: float | Array, prior: Array) -> Array:
     """The coefficients [..., terms] from weighted sums [..., terms, terms + 1], and a strength for each."""
-    gram, diagonal = products[..., :-1].copy(), np.arange(products.shape[-2])
+    gram = products[..., :-1].copy()
+    diagonal = np.arange(products.shape[-2])
     gram[..., diagonal, diagonal] += strength
     return np.asarray(np.linalg.solve(gram, (products[..., -1] + strength * prior)[..., None])[..., 0])

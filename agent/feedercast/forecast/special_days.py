@@ -47,15 +47,14 @@ class SpecialDays:
     departures: Array  # [nodes, occasions, columns]
     count: Array  # [nodes]: the special days learned
     usual_departure: Array
-    errors: (
-        Array  # [nodes, usual and recent, columns]: mean absolute, with the expected departure allowed for
-    )
+    errors: Array  # [nodes, usual and recent, columns]: mean absolute, from the expected departure
     last_departure: Array
     last_kw: Array  # the last special day's row
 
     @classmethod
     def start(cls, nodes: int = 1) -> Self:
-        occasions, row = np.zeros((nodes, KEPT_OCCASIONS), np.int32), np.zeros((nodes, COLUMNS), np.float32)
+        occasions = np.zeros((nodes, KEPT_OCCASIONS), np.int32)
+        row = np.zeros((nodes, COLUMNS), np.float32)
         departures = np.zeros((nodes, KEPT_OCCASIONS, COLUMNS), np.float16)
         errors = np.zeros((nodes, 2, COLUMNS), np.float32)
         return cls(occasions, occasions, departures, np.zeros(nodes, np.int32), row, errors, row, row)
@@ -67,7 +66,8 @@ class SpecialDays:
     def remembered(self, day: CalendarDay) -> tuple[Array, Array]:
         """Whether each node has seen this occasion before, and its departure then, or else 0."""
         matches = (self.occasions == day.occasion[:, None]) & (self.occasions != 0)
-        is_known, departure = matches.any(axis=1), self.departures[np.arange(len(matches)), matches.argmax(1)]
+        is_known = matches.any(axis=1)
+        departure = self.departures[np.arange(len(matches)), matches.argmax(1)]
         return is_known, departure.astype(np.float32) * is_known[:, None]
 
     def expected_kw(self, day: CalendarDay, level_kw: Array, scale_kw: Array) -> Array:
@@ -77,10 +77,13 @@ class SpecialDays:
 
     def with_day(self, day: CalendarDay, row_kw: Array, departure: Array, error: Array) -> Self:
         """A new occasion takes the place of the one that was seen longest ago."""
-        (is_known, before), departure = self.remembered(day), departure.clip(-1e3, 1e3) @ NARROW
+        (is_known, before) = self.remembered(day)
+        departure = departure.clip(-1e3, 1e3) @ NARROW
         place = np.where(self.occasions == day.occasion[:, None], -1, self.ordinals).argmin(axis=1)
         index = np.arange(len(place)), place
-        occasions, ordinals, departures = self.occasions.copy(), self.ordinals.copy(), self.departures.copy()
+        occasions = self.occasions.copy()
+        ordinals = self.ordinals.copy()
+        departures = self.departures.copy()
         occasions[index], ordinals[index] = day.occasion, day.ordinal
         departures[index] = before + np.where(is_known, OCCASION_RATE, 1)[:, None] * (departure - before)
         count = self.count + 1

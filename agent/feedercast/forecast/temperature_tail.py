@@ -24,6 +24,7 @@ def with_temperature_tail(quantiles_kw: Array, aided: WeatherFit, p_peak: Array)
     recent = aided.fit.history.recency(RECENT_HALF_LIFE_DAYS)
     rise_kw = weighted_sum(recent, aided.normalisation.shifts_kw[:, TEMPERATURE]).clip(min=0)
     rise_kw = np.column_stack([rise_kw, np.vecdot(rise_kw, p_peak)]) * aided.has_weather[:, None]
-    median_kw, upper_kw = quantiles_kw[..., MEDIAN, None], quantiles_kw[..., MEDIAN + 1 :]
+    median_kw = quantiles_kw[..., MEDIAN, None]
+    upper_kw = quantiles_kw[..., MEDIAN + 1 :]
     spread_kw = np.hypot(upper_kw - median_kw, RISE_ERROR * rise_kw[..., None] * Z_VALUES[MEDIAN + 1 :])
     return np.concatenate([quantiles_kw[..., : MEDIAN + 1], median_kw + spread_kw], axis=-1)

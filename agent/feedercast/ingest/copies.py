@@ -22,7 +22,8 @@ def copied(load_kw: Floats) -> np.ndarray:
 
 
 def _copied_runs(later_kw: Floats, earlier_kw: Floats) -> np.ndarray:
-    is_same, is_copy = later_kw == earlier_kw, np.zeros(len(later_kw), bool)
+    is_same = later_kw == earlier_kw
+    is_copy = np.zeros(len(later_kw), bool)
     if np.count_nonzero(is_same) < DAY_STEPS:
         return is_copy
     runs = np.flatnonzero(np.diff(is_same, prepend=False, append=False)).reshape(-1, 2)

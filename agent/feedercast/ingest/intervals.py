@@ -157,10 +157,10 @@ class IntervalBuffer:
         """Refuse what can never be added."""
         if isinstance(measurement, BatteryReport):
             if measurement.asset not in self.reports:
-                named = f" {measurement.asset[:100]!r}, but {', '.join(map(repr, self.reports))}"
-                raise BadMessageError(
-                    "unknown_topic", f"the config has no battery{named * bool(self.reports)}"
-                )
+                problem = "the config has no battery"
+                if self.reports:
+                    problem += f" {measurement.asset[:100]!r}, but {', '.join(map(repr, self.reports))}"
+                raise BadMessageError("unknown_topic", problem)
         elif self.sums.get(measurement.node) != ():
             raise BadMessageError(
                 "unknown_node", f"the config has no metered node {measurement.node[:100]!r}"
@@ -269,9 +269,8 @@ class IntervalBuffer:
 
     def added_kw(self, slot: int) -> dict[str, float]:
         """As in `ClosedInterval`."""
-        return {name: log.battery_kw(slot) for name, log in self.reports.items()} | self.curtailed_kw.get(
-            slot, {}
-        )
+        batteries_kw = {name: log.battery_kw(slot) for name, log in self.reports.items()}
+        return batteries_kw | self.curtailed_kw.get(slot, {})
 
     def half_hours(self, slot: int) -> dict[str, HalfHour]:
         """Each node's load without the battery. A gap in one feeder is a gap in its sum."""
@@ -301,7 +300,8 @@ class IntervalBuffer:
         """Those whose power is known come out in any case, so that adding them back gives the flow."""
         shares, added_kw = self.with_assets[row.node], self.added_kw(row.slot)
         parts_kw = [share * added_kw.get(name, 0.0) for name, share in shares.items()]
-        known_kw, flag = [kw for kw in parts_kw if not math.isnan(kw)], row.flag
+        known_kw = [kw for kw in parts_kw if not math.isnan(kw)]
+        flag = row.flag
         if len(known_kw) < len(parts_kw):
             flag = "battery_unknown"
         elif shares.keys() & self.curtailed_kw.get(row.slot, {}):

@@ -24,8 +24,9 @@ class ReportLog:
 
     def add(self, report: BatteryReport) -> None:
         slot = slot_at(report.time_s - 1)
-        known = [*filter(None, [self.first.get(slot), self.last.get(slot)]), report]
-        first, self.last[slot] = (pick(known, key=lambda each: each.time_s) for pick in (min, max))
+        known = [each for each in (self.first.get(slot), self.last.get(slot), report) if each]
+        first = min(known, key=lambda each: each.time_s)
+        self.last[slot] = max(known, key=lambda each: each.time_s)
         if first != self.last[slot]:
             self.first[slot] = first
 

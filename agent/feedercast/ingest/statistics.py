@@ -163,7 +163,8 @@ class RunningStatistics:
         self.days_seen += 1
         self.recent_flows_kw.append((import_kw, export_kw))
         if len(self.recent_flows_kw) > NOVEL_DAYS:
-            (import_kw, export_kw), known_kw = self.recent_flows_kw.pop(0), self.known_flows_kw
+            (import_kw, export_kw) = self.recent_flows_kw.pop(0)
+            known_kw = self.known_flows_kw
             self.known_flows_kw = (
                 max(import_kw, known_kw[0] * RECORD_DECAY),
                 max(export_kw, known_kw[1] * RECORD_DECAY),

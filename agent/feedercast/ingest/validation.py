@@ -83,7 +83,8 @@ class SignCheck:
         )
 
     def update(self, statistics: RunningStatistics, slot: int, load_kw: float) -> bool:
-        was_reversed, self.is_reversed = self.is_reversed, self.suspects(statistics, slot, load_kw)
+        was_reversed = self.is_reversed
+        self.is_reversed = self.suspects(statistics, slot, load_kw)
         if was_reversed and not self.is_reversed:
             self.ended_slots = [*self.ended_slots[1 - RETURNS :], slot]
         self.remember([load_kw])
@@ -158,7 +159,9 @@ class MeterValidator:
         self._follow_repeats(slot, load_kw, battery)
         self.fault = None
         if self.sign.update(self.statistics, slot, load_kw):
-            self.fault, self.suspect_kw, verdicts = "reversed", {}, {slot: math.nan}
+            self.fault = "reversed"
+            self.suspect_kw = {}
+            verdicts = {slot: math.nan}
         elif abs(load_kw) > self.statistics.limit_kw():
             steps = BELIEVE_WILD_STEPS if self._is_wild(load_kw) else BELIEVE_STEPS
             verdicts = self._hold_back("absurd", slot, load_kw, steps)
@@ -182,8 +185,10 @@ class MeterValidator:
         """
         verdicts: dict[int, float] = {}
         rows = np.flatnonzero(~np.isnan(loads_kw))
+        if not len(rows):
+            return verdicts
         later_days = np.flatnonzero(np.diff((first + rows) // DAY_STEPS)) + 1
-        for day in np.split(rows, later_days) if len(rows) else ():
+        for day in np.split(rows, later_days):
             if not self._take_if_ordinary(first + day, loads_kw[day]):
                 for slot, load_kw in zip((first + day).tolist(), loads_kw[day].tolist(), strict=True):
                     verdicts |= self.validate(slot, load_kw)
@@ -220,7 +225,9 @@ class MeterValidator:
     def _take_if_ordinary(self, slots: Ints, loads_kw: Floats) -> bool:
         """Believe these readings of one day together, unless any of them might be suspect."""
         self._advance_to(int(slots[0]))
-        statistics, steps, sizes_kw = self.statistics, slots % DAY_STEPS, np.abs(loads_kw)
+        statistics = self.statistics
+        steps = slots % DAY_STEPS
+        sizes_kw = np.abs(loads_kw)
         lowest_kw, highest_kw = statistics.known_range_kw()
         if (
             self.fault
@@ -253,7 +260,7 @@ class MeterValidator:
         if slot // DAY_STEPS != self.statistics.day:
             self.statistics.start_day(slot // DAY_STEPS)
             self.set_aside = {at: each for at, each in self.set_aside.items() if at >= slot - SET_ASIDE_STEPS}
-            self.novel_kw = self.novel_kw and self.novel_before(slot)
+            self.novel_kw = self.novel_before(slot)
 
     def _is_repeat(self, load_kw: float, battery: BatteryPart) -> bool:
         """Whether the meter read what it read last."""

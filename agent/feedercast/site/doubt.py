@@ -7,6 +7,7 @@ readings show how the node now behaves. Each coming day is then like one of the 
     P(the half-hour t carries its doubted load) = credence * share of those days with one at t's time of day
 """
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -44,11 +45,12 @@ class Doubt:
         for at, load_kw in doubted_kw.items():
             clock_kw[at % DAY_STEPS] = max(clock_kw[at % DAY_STEPS], load_kw, key=abs)
             counts[at % DAY_STEPS] += 1
-        days = -((min(doubted_kw) - now) // DAY_STEPS)
+        days = math.ceil((now - min(doubted_kw)) / DAY_STEPS)
         clock = np.arange(now, now + steps) % DAY_STEPS
         loads_kw, recurrence = clock_kw[clock], counts[clock] / days
         if now - 1 in doubted_kw:  # it is going on now, and lasts at least until it would be believed
-            loads_kw[:BELIEVE_STEPS], recurrence[:BELIEVE_STEPS] = doubted_kw[now - 1], 1
+            loads_kw[:BELIEVE_STEPS] = doubted_kw[now - 1]
+            recurrence[:BELIEVE_STEPS] = 1
         return cls(CREDENCE[min(len(set(doubted_kw.values())), len(CREDENCE) - 1)], loads_kw, recurrence)
 
     def widened(self, quantiles_kw: Floats) -> Floats:

@@ -179,7 +179,8 @@ class Node:
 
         A reading that a faulty meter spoiled is not.
         """
-        model, allowed = self.model, 1 + usual_lag_steps * (usual_lag_steps <= MAX_LAG_STEPS)
+        model = self.model
+        allowed = 1 + usual_lag_steps if usual_lag_steps <= MAX_LAG_STEPS else 1
         if model.last_slot is None or model.validator.fault or self.rejected_slot > model.last_slot:
             return True
         return model.slot - 1 - model.last_slot > allowed
@@ -197,7 +198,10 @@ class Node:
         for name in WEATHER:
             if held := self.model.held_covariate(name):
                 learned.committed.take_covariate(name, list(held), list(held.values()))
-        self.committed, self.uncommitted, self.provisional, self.day_ahead = learned.committed, {}, None, None
+        self.committed = learned.committed
+        self.uncommitted = {}
+        self.provisional = None
+        self.day_ahead = None
         self.note_flow(learned.flow_slot, learned.flow_kw)
         self.heat = self.heat.after(learned.heat)
 
@@ -210,8 +214,9 @@ class Node:
         self.alarming_risk = p_overload if p_overload >= threshold else None
 
     def take_covariate(self, name: str, slots: Sequence[int], values: Sequence[float]) -> None:
-        for model in filter(None, [self.committed, self.provisional]):
-            model.take_covariate(name, slots, values)
+        self.committed.take_covariate(name, slots, values)
+        if self.provisional:
+            self.provisional.take_covariate(name, slots, values)
 
     def record(self, slot: int, half_hour: Uncommitted) -> None:
         if slot >= self.committed.slot:
@@ -231,8 +236,10 @@ class Node:
     def advance_to(self, now: int) -> None:
         """Afterwards, `model` has learned every half-hour before `now`."""
         self.commit()
-        has_reported = self.committed.last_slot is not None
-        self.silent_from = 0 if has_reported else self.silent_from or now
+        if self.committed.last_slot is not None:
+            self.silent_from = 0
+        elif not self.silent_from:
+            self.silent_from = now
         if self.committed.slot == now:
             self.provisional = None
             return

@@ -1,6 +1,6 @@
 """One node's answer: its forecast, its risk, and what a reader must know before trusting them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from math import inf, nan
@@ -24,6 +24,7 @@ from feedercast_sim.scoring.losses import Q05, Q50, Q95
 from feedercast_sim.simulation.basis import Basis
 
 AT_RISK = 0.1  # the chance of an overload from which a node is named
+_NEARLY_AT_RISK = AT_RISK - 0.006  # just below any chance that is printed as that
 ALL_BUT_CERTAIN = 0.95  # from which nodes are ranked by their excess
 SHOWN = [Q05, Q50, Q95]
 
@@ -97,7 +98,9 @@ class Answer:
         """
         if not self.is_judged:
             return (1, self.flow_kw[1]) if self.is_forecast else (0,)
-        chance = min(max(round(self.p_overload, 4), (AT_RISK - 0.006) * bool(self.passed)), ALL_BUT_CERTAIN)
+        chance = min(round(self.p_overload, 4), ALL_BUT_CERTAIN)
+        if self.passed:
+            chance = max(chance, _NEARLY_AT_RISK)
         severity = self.hot_spot_c[1] if self.is_thermal else 100 * self.flow_kw[1] / self.limit_kw
         return 2, chance, float(np.nan_to_num(severity))
 
@@ -106,10 +109,8 @@ def ranked(answers: Iterable[Answer]) -> list[Answer]:
     answers = sorted(answers, key=Answer.rank, reverse=True)
     if not answers[0].is_forecast:
         node = answers[0]
-        detail = " ".join(
-            [node.caveats[0].sentence, f"Set aside: {node.set_aside.words}." * bool(node.set_aside.words)]
-        )
-        raise UserError(f"there is too little to forecast from. {node.id}: {detail.strip()}")
+        problem = f"there is too little to forecast from. {node.id}: {node.caveats[0].sentence}"
+        raise UserError(f"{problem} Set aside: {node.set_aside.words}." if node.set_aside.words else problem)
     return answers
 
 
@@ -170,15 +171,19 @@ def forecast_node(
     node: Node, learner: Learner, coming: range, day_count: int, weather: Covariates
 ) -> NodeForecast:
     """The learner stands at the first of the coming half-hours."""
-    now, days, last = coming.start, learner.forecaster.days, learner.screen.last_slot
+    now = coming.start
+    days = learner.forecaster.days
+    last = learner.screen.last_slot
     node = _without_glitches(node, learner, now)
-    lowest_kw = [float(each.min()) for each in node.limits.ratings(node.id, coming)]
+    ratings_kw = {
+        way: float(kw.min()) for way, kw in zip(SIGNS, node.limits.ratings(node.id, coming), strict=True)
+    }
     reason = why_no_forecast(learner, node.history, now)
     answer = Answer(
         node.id,
         node.basis,
-        rating_kw=lowest_kw[0] if lowest_kw[0] < inf else nan,
-        export_rating_kw=lowest_kw[1] if lowest_kw[1] < inf else nan,
+        rating_kw=ratings_kw["import"] if ratings_kw["import"] < inf else nan,
+        export_rating_kw=ratings_kw["export"] if ratings_kw["export"] < inf else nan,
         last_reading=None if last is None else days.clock_at(last),
         passed=_passed(node, learner, now, weather),
         set_aside=set_aside_note(learner, node, now),
@@ -189,15 +194,9 @@ def forecast_node(
 
     ahead = DaysAhead.of(learner, day_count)
     risk, heat = judged(node, ahead, now, weather)
-    peak_kw, export_kw = (
-        _interval(kw) for kw in (ahead.highest_kw.max(axis=1), np.maximum(-ahead.lowest_kw.min(axis=1), 0))
-    )
-    scales_kw = lowest_kw if risk else [1, 1]
-    direction: Direction = (
-        "export" if export_kw[2] / scales_kw[1] > max(peak_kw[2] / scales_kw[0], 0) else "import"
-    )
-    if risk and risk.p_export != risk.p_import and max(risk.p_export, risk.p_import) >= 0.01:
-        direction = "export" if risk.p_export > risk.p_import else "import"
+    peak_kw = _interval(ahead.highest_kw.max(axis=1))
+    export_kw = _interval(np.maximum(-ahead.lowest_kw.min(axis=1), 0))
+    direction = _nearer_direction(peak_kw[2], export_kw[2], ratings_kw, risk)
     step = risk.riskiest_step if risk else int((SIGNS[direction] * ahead.quantiles_kw[:, Q50]).argmax())
     last_week_kw = SIGNS[direction] * node.history.load_kw.over(range(now - WEEK_STEPS, now))
     answer = replace(
@@ -233,6 +232,19 @@ def forecast_node(
     return NodeForecast(answer, detail)
 
 
+def _nearer_direction(
+    import_kw: float, export_kw: float, ratings_kw: Mapping[Direction, float], risk: Risk | None
+) -> Direction:
+    """The likelier to be overloaded; else the one whose high flow is nearer its rating; else the larger."""
+    if risk is None:
+        return "export" if export_kw > max(import_kw, 0) else "import"
+    if risk.p_export != risk.p_import and max(risk.p_export, risk.p_import) >= 0.01:
+        return "export" if risk.p_export > risk.p_import else "import"
+    return (
+        "export" if export_kw / ratings_kw["export"] > max(import_kw / ratings_kw["import"], 0) else "import"
+    )
+
+
 def _without_glitches(node: Node, learner: Learner, now: int) -> Node:
     """A reading that can't be a real flow is no overload, and heats nothing."""
     aside = learner.screen.validator.set_aside_before(now)
@@ -241,7 +253,8 @@ def _without_glitches(node: Node, learner: Learner, now: int) -> Node:
     ]
     if not wild:
         return node
-    first, load_kw = node.history.load_kw.first, node.history.load_kw.values.copy()
+    first = node.history.load_kw.first
+    load_kw = node.history.load_kw.values.copy()
     load_kw[np.subtract(wild, first)] = nan
     return replace(node, history=replace(node.history, load_kw=Series(first, load_kw)))
 

@@ -58,11 +58,15 @@ class Trial(NamedTuple):
     peak: float = nan
 
 
-def origins(days: LocalDays, first: int, now: int, day_count: int, most: int = MAX_FORECASTS) -> list[int]:
+def origins(days: LocalDays, first: int, now: int, day_count: int) -> list[int]:
     """Midnights whose spans have ended and don't overlap, and that fall on each weekday in turn."""
-    spacing, latest = max(day_count, 7) + 1, days.day_of(now) - day_count * ONE_DAY
-    spacing += spacing % 7 == 0
-    midnights = (days.start_of(latest - count * spacing * ONE_DAY) for count in reversed(range(most)))
+    spacing = max(day_count, 7) + 1
+    latest = days.day_of(now) - day_count * ONE_DAY
+    if spacing % 7 == 0:
+        spacing += 1
+    midnights = (
+        days.start_of(latest - count * spacing * ONE_DAY) for count in reversed(range(MAX_FORECASTS))
+    )
     return [midnight for midnight in midnights if midnight - first >= FEWEST_DAYS * DAY_STEPS]
 
 
@@ -79,10 +83,8 @@ def past_forecasts(
         slots = range(history.load_kw.first, history.load_kw.stop)
         sound.append(Series(slots.start, Screen().believed_kw(history, slots)[0]))
     for now in midnights:
-        known, coming = (
-            weather.as_of(now, days),
-            range(now, days.start_of(days.day_of(now) + day_count * ONE_DAY)),
-        )
+        known = weather.as_of(now, days)
+        coming = range(now, days.start_of(days.day_of(now) + day_count * ONE_DAY))
         replace(course, covariates=known).teach(learners, histories, now)
         for node, learner, sound_kw in zip(nodes, learners, sound, strict=True):
             days_seen = np.isfinite(sound_kw.values[: max(now - sound_kw.first, 0)]).sum() / DAY_STEPS
@@ -97,11 +99,10 @@ def trials(past: PastForecast, course: Course) -> Iterator[Trial]:
     """`course` has the weather that came."""
     node, coming, ahead, risk, sound_kw = past
     basis = node.basis
-    came_kw, before_kw = (
-        sound_kw.over(coming),
-        sound_kw.over(range(coming.start - 4 * WEEK_STEPS, coming.start)),
-    )
-    none, furthest_kw = np.full(len(coming), inf), np.fmax.reduce(np.abs(before_kw))
+    came_kw = sound_kw.over(coming)
+    before_kw = sound_kw.over(range(coming.start - 4 * WEEK_STEPS, coming.start))
+    none = np.full(len(coming), inf)
+    furthest_kw = np.fmax.reduce(np.abs(before_kw))
     for direction, sign in SIGNS.items():
         if not (record_kw := np.fmax.reduce(sign * before_kw)) > _LEAST_FLOW * furthest_kw:
             continue
@@ -110,7 +111,8 @@ def trials(past: PastForecast, course: Course) -> Iterator[Trial]:
         peak_kw = float(np.fmax.reduce(sign * came_kw))
         for rating_kw in (float(multiple * record_kw) for multiple in TRIAL_MULTIPLES):
             limit_kw = np.full(len(coming), rating_kw)
-            chance = Risk.chance_of(ahead, Bounds(*(limit_kw, none)[::sign]))
+            ratings = Bounds(limit_kw, none) if direction == "import" else Bounds(none, limit_kw)
+            chance = Risk.chance_of(ahead, ratings)
             rating, *peaks = map(basis.in_unit, (rating_kw, low_kw, likely_kw, high_kw, peak_kw))
             outcome = chance, peak_kw > rating_kw
             yield Trial(node.id, coming.start, "trial", direction, basis.unit, rating, *outcome, *peaks)
@@ -133,10 +135,11 @@ class Reliability:
         for row in rows:
             band = max(int(np.searchsorted(CHANCE_EDGES, row.p_overload)) - 1, 0)
             self.sums.setdefault((row.kind, band), np.zeros(3))[:] += 1, row.p_overload, row.was_overloaded
-        for row in {
-            (row.node, row.issued, row.direction): row for row in rows if row.kind == "trial"
-        }.values():
-            self.peaks[(row.peak >= row.peak_q05) + (row.peak > row.peak_q95)] += 1
+        # The trial ratings of one forecast share its peak, which counts once.
+        by_forecast = {(row.node, row.issued, row.direction): row for row in rows if row.kind == "trial"}
+        for row in by_forecast.values():
+            is_below, is_above = row.peak < row.peak_q05, row.peak > row.peak_q95
+            self.peaks += is_below, not (is_below or is_above), is_above
 
     def table(self) -> pd.DataFrame:
         """For each kind of rating and band of chances: the mean chance given, and how often it came true."""

@@ -46,11 +46,14 @@ def set_aside_note(learner: Learner, node: Node, now: int) -> SetAsideNote:
     for cause, words in _CAUSES.items():
         slots = [slot for slot, each in aside.items() if each.cause == cause]
         if slots:
-            furthest = in_rating_unit(node.basis, max((aside[slot].load_kw for slot in slots), key=abs))
             part = f"{counted(len(slots) * STEP_HOURS, 'hour')} {words}"
-            part += f", reaching {furthest}" * (cause != "dead")
+            if cause != "dead":
+                furthest_kw = max((aside[slot].load_kw for slot in slots), key=abs)
+                part += f", reaching {in_rating_unit(node.basis, furthest_kw)}"
             part += f", last on {moment(learner.forecaster.days.clock_at(slots[-1]))}"
-            parts.append(part + " (may be real)" * any(aside[at].is_doubted for at in slots))
+            if any(aside[slot].is_doubted for slot in slots):
+                part += " (may be real)"
+            parts.append(part)
         if (earlier := learner.screen.counts.get(cause, 0) - len(slots)) > 0:
             parts.append(f"{counted(earlier * STEP_HOURS, 'hour')} {words}, over two weeks ago")
     is_doubted = any(each.is_doubted for each in aside.values())
@@ -70,11 +73,14 @@ def why_no_forecast(learner: Learner, history: History, now: int) -> Caveat | No
 
 def caveats(learner: Learner, node: Node, coming: range) -> Iterator[Caveat]:
     """Of a node that has a forecast."""
-    now, last, history = coming.start, learner.screen.last_slot, node.history
+    now = coming.start
+    last = learner.screen.last_slot
+    history = node.history
     assert last is not None
     week_kw = history.load_kw.over(range(now - WEEK_STEPS, now))
     if novel_kw := learner.screen.validator.novel_before(now):
-        since, furthest_kw = learner.forecaster.days.clock_at(min(novel_kw)), max(novel_kw.values(), key=abs)
+        since = learner.forecaster.days.clock_at(min(novel_kw))
+        furthest_kw = max(novel_kw.values(), key=abs)
         yield Caveat(
             "novel",
             f"Its readings have gone far beyond its earlier ones since {moment(since)}, reaching "

@@ -49,30 +49,39 @@ class DaysAhead:
     def of(cls, learner: Learner, day_count: int, count: int = SCENARIOS, seed: int = 0) -> Self:
         """The node must have learned a day."""
         forecaster = learner.forecaster.looking_ahead(max(day_count, 2))
-        days, now, update = forecaster.days, forecaster.slot, forecaster.intraday()
+        days = forecaster.days
+        now = forecaster.slot
+        update = forecaster.intraday()
         assert update is not None
         load_range, update = update.load_range, _unheld(update)
         midnights = [days.start_of(days.day_of(now) + ahead * ONE_DAY) for ahead in range(1, day_count + 1)]
-        starts, steps = np.array([now, *midnights[:-1]]) - now, midnights[-1] - now
+        starts = np.array([now, *midnights[:-1]]) - now
+        steps = midnights[-1] - now
         day = np.searchsorted(starts, np.arange(steps), side="right") - 1
-        is_started, rng = now > forecaster.midnight, np.random.default_rng([seed, now])
+        is_started = now > forecaster.midnight
+        rng = np.random.default_rng([seed, now])
+        first_whole_day = 1 if is_started else 0
+        is_whole = day >= first_whole_day  # the rest of a started day is the agent's own update
 
         own_kw, peaks_kw, p_peak = _as_modelled(forecaster, update, starts, day)
-        quantiles_kw, peaks_kw = _widened(own_kw, day), _widened(peaks_kw, np.arange(day_count))
-        rows = day >= is_started  # the rest of a started day is the agent's own update
-        if forecaster.settings.fusion and rows.any():
-            quantiles_kw[rows] = fused_quantiles(quantiles_kw[rows], peaks_kw[day[rows]], p_peak[rows])
+        quantiles_kw = _widened(own_kw, day)
+        peaks_kw = _widened(peaks_kw, np.arange(day_count))
+        if forecaster.settings.fusion and is_whole.any():
+            fused_kw = fused_quantiles(quantiles_kw[is_whole], peaks_kw[day[is_whole]], p_peak[is_whole])
+            quantiles_kw[is_whole] = fused_kw
         paths_kw = update.scenarios(count, steps, rng)
         z = normal_quantile((np.arange(count) + 0.5) / count)
         lows_kw = np.sort(np.minimum.reduceat(paths_kw, starts, axis=1), axis=0)
-        paths_kw += np.outer(rng.permutation(z), _level_error_kw(own_kw, (day + 1) * (day >= is_started)))
-        for ahead in range(is_started, day_count):
+        paths_kw += np.outer(rng.permutation(z), _level_error_kw(own_kw, np.where(is_whole, day + 1, 0)))
+        for ahead in range(first_whole_day, day_count):
             ordered_kw = load_at(peaks_kw[[ahead]], z[None])[0]
             _stretch(paths_kw[:, starts[ahead] : midnights[ahead] - now], lows_kw[:, ahead], ordered_kw)
-        quantiles_kw, paths_kw = load_range.held(quantiles_kw), load_range.held(paths_kw)
+        quantiles_kw = load_range.held(quantiles_kw)
+        paths_kw = load_range.held(paths_kw)
 
         if doubt := Doubt.of(learner.screen.validator, now, steps):
-            quantiles_kw, paths_kw = doubt.widened(quantiles_kw), doubt.mixed_into(paths_kw, rng)
+            quantiles_kw = doubt.widened(quantiles_kw)
+            paths_kw = doubt.mixed_into(paths_kw, rng)
         so_far_kw = replace(update, load_range=load_range).earlier_peaks_kw(count, rng)
         if is_started:
             p_peak[day == 0] = peak_update(paths_kw[:, day == 0], so_far_kw).p_peak
@@ -103,7 +112,8 @@ class DaysAhead:
 
 def quantiles_of(draws: Floats) -> Floats:
     """From draws [scenarios, ...] to quantiles [..., levels]. The k-th lowest of n is at (k - 1/2) / n."""
-    ordered, places = np.sort(draws, axis=0), np.clip(LEVELS * len(draws) - 0.5, 0, len(draws) - 1)
+    ordered = np.sort(draws, axis=0)
+    places = np.clip(LEVELS * len(draws) - 0.5, 0, len(draws) - 1)
     return np.asarray((ordered[np.floor(places).astype(int)] + ordered[np.ceil(places).astype(int)]).T / 2)
 
 

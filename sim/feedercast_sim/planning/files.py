@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
+from math import isnan
 from pathlib import Path
 from typing import BinaryIO, Literal
 
@@ -57,12 +58,10 @@ def _csv_lines(rows: pa.RecordBatch) -> str:
 def _csv_column(name: str, column: pa.Array) -> tuple[str, list[str] | list[float]]:
     if pa.types.is_floating(column.type):
         decimals = 6 if name.startswith("p_") else 3
-        pattern, values = (
-            f"%.{decimals}f",
-            (column.to_numpy(zero_copy_only=False).round(decimals) + 0.0).tolist(),
-        )
+        pattern = f"%.{decimals}f"
+        values = (column.to_numpy(zero_copy_only=False).round(decimals) + 0.0).tolist()
         if column.null_count:
-            return "%s", ["" if value != value else pattern % value for value in values]
+            return "%s", ["" if isnan(value) else pattern % value for value in values]
         return pattern, values
     if pa.types.is_timestamp(column.type):
         texts = np.datetime_as_string(column.to_numpy(zero_copy_only=False), "s", "UTC").tolist()

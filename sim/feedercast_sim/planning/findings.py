@@ -69,7 +69,8 @@ def shared_warnings(request: Request) -> list[str]:
 def findings(request: Request, nodes: Sequence[Answer], about_ratings: Sequence[str]) -> Findings:
     """The nodes are in their order of rank."""
     rated = [node for node in nodes if node.is_judged]
-    at_risk, verdict = [node for node in rated if node.is_at_risk], list(_already_passed(nodes))
+    at_risk = [node for node in rated if node.is_at_risk]
+    verdict = list(_already_passed(nodes))
     if len(rated) > 1:
         verdict.append(_count_at_risk(request, rated, at_risk))
     if len(at_risk) < 2:
@@ -90,11 +91,12 @@ def _when(time: datetime | None) -> str:
 def _already_passed(nodes: Sequence[Answer]) -> Iterator[Finding]:
     if passed := [(node, node.passed) for node in nodes if node.passed]:
         node, (time, flow_kw, is_doubted) = passed[0]
-        verb, size = "exported" if flow_kw < 0 else "carried", in_rating_unit(node.basis, abs(flow_kw))
+        verb = "exported" if flow_kw < 0 else "carried"
+        size = in_rating_unit(node.basis, abs(flow_kw))
+        doubt = ", if that reading is right" if is_doubted else ""
         yield Finding(
             f"Already overloaded in the last 24 hours: {listed([node.id for node, _ in passed])}.",
-            f"On {_when(time)}, {node.id} {verb} {size}{', if that reading is right' * is_doubted}. "
-            "The chances below are for the time to come.",
+            f"On {_when(time)}, {node.id} {verb} {size}{doubt}. The chances below are for the time to come.",
             True,
         )
 
@@ -120,7 +122,8 @@ def _until(request: Request) -> str:
 
 
 def _count_at_risk(request: Request, rated: Sequence[Answer], at_risk: Sequence[Answer]) -> Finding:
-    count, verb = f"{len(at_risk):,}" if at_risk else "None", "is" if len(at_risk) < 2 else "are"
+    count = f"{len(at_risk):,}" if at_risk else "None"
+    verb = "is" if len(at_risk) < 2 else "are"
     names = f": {listed([node.id for node in at_risk])}" if at_risk else ""
     return Finding(
         f"{count} of {len(rated):,} rated nodes {verb} at risk {_until(request)}{names}.",
@@ -158,35 +161,39 @@ def _overload(node: Answer) -> str:
 
 
 def _set_aside(nodes: Sequence[Answer]) -> Iterator[Finding]:
-    for is_doubted, headline in (
-        (True, "Doubted readings widen the forecast"),
-        (False, "Readings were set aside"),
-    ):
-        if found := [
-            node
-            for node in nodes
-            if node.set_aside.words and (node.set_aside.is_doubted and node.is_forecast) == is_doubted
-        ]:
-            worst = found[0] if is_doubted else max(found, key=lambda node: node.set_aside.hours)
-            more = f" The table of risks has each node's, for {SET_ASIDE_STEPS // DAY_STEPS} days." * (
-                len(found) > 1
-            )
-            yield Finding(
-                f"{headline} at {listed([node.id for node in found])}.",
-                f"{f'At {worst.id}: ' * (len(found) > 1)}{worst.set_aside.words}.{more}",
-                is_doubted or worst.set_aside.hours >= 24,
-            )
+    widened, others = [], []
+    for node in nodes:
+        if node.set_aside.is_doubted and node.is_forecast:
+            widened.append(node)
+        elif node.set_aside.words:
+            others.append(node)
+    if widened:
+        headline = f"Doubted readings widen the forecast at {listed([node.id for node in widened])}."
+        yield Finding(headline, _what_was_set_aside(widened[0], len(widened)), True)
+    if others:
+        worst = max(others, key=lambda node: node.set_aside.hours)
+        headline = f"Readings were set aside at {listed([node.id for node in others])}."
+        yield Finding(headline, _what_was_set_aside(worst, len(others)), worst.set_aside.hours >= 24)
+
+
+def _what_was_set_aside(node: Answer, node_count: int) -> str:
+    if node_count == 1:
+        return f"{node.set_aside.words}."
+    days = SET_ASIDE_STEPS // DAY_STEPS
+    return f"At {node.id}: {node.set_aside.words}. The table of risks has each node's, for {days} days."
 
 
 def _caveats(nodes: Sequence[Answer]) -> Iterator[Finding]:
     for kind, headline in _HEADLINES.items():
-        found = [(node.id, each.sentence) for node in nodes for each in node.caveats if each.kind == kind]
-        if found:
-            name, sentence = found[0]
-            names = [name for name, _ in found]
-            is_its_own = any(other != sentence for _, other in found) and kind != "basis"
-            detail = "" if kind in ("silent", "too_new") else f"{name}: " * is_its_own + sentence
-            yield Finding(headline.format(listed(names)), detail, kind not in _PLAIN_FACTS)
+        found = {node.id: each.sentence for node in nodes for each in node.caveats if each.kind == kind}
+        if not found:
+            continue
+        name, detail = next(iter(found.items()))
+        if kind in ("silent", "too_new"):
+            detail = ""  # the headline says it all
+        elif len(set(found.values())) > 1 and kind != "basis":
+            detail = f"{name}: {detail}"
+        yield Finding(headline.format(listed(list(found))), detail, kind not in _PLAIN_FACTS)
 
 
 def ranking(nodes: Sequence[Answer]) -> pd.DataFrame:

@@ -60,7 +60,8 @@ class Backtest(NamedTuple):
 
 def as_forecasts(layout: Layout, nodes: Iterable[NodeForecast]) -> Forecasts:
     by_id = {node.answer.id: node for node in nodes}
-    answers, zone = ranked(node.answer for node in by_id.values()), layout.request.days.timezone
+    answers = ranked(node.answer for node in by_id.values())
+    zone = layout.request.days.timezone
     details = [(each, detail) for each in answers if (detail := by_id[each.id].detail)]
     return Forecasts(
         _frame([layout.half_hours(*each) for each in details], zone),

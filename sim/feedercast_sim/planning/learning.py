@@ -62,10 +62,8 @@ class Screen:
 
     def believed_kw(self, history: History, slots: range) -> tuple[Floats, dict[int, float]]:
         """The loads to learn, with NaN for the rest; and any new verdicts on the slots before them."""
-        load_kw, known = (
-            history.load_kw.over(slots),
-            range(min(history.load_kw.first, slots.start), slots.stop),
-        )
+        load_kw = history.load_kw.over(slots)
+        known = range(min(history.load_kw.first, slots.start), slots.stop)
         is_excluded = history.is_excluded(slots)
         self._withhold(load_kw, slots, is_excluded, "excluded")
         self._withhold(load_kw, slots, copied(history.load_kw.over(known))[-len(slots) :], "copied")

@@ -21,10 +21,8 @@ class Meter:
     @classmethod
     def of_file(cls, file: Readings, name: str) -> "Meter":
         first = slot_at(file.load_kw.index[0].timestamp())
-        load_kw, measured = (
-            Series(first, file.load_kw[name].to_numpy(float)),
-            file.measured.get(name, Measured()),
-        )
+        load_kw = Series(first, file.load_kw[name].to_numpy(float))
+        measured = file.measured.get(name, Measured())
         given = [(each.name, getattr(measured, each.name)) for each in fields(Measured)]
         return cls(
             load_kw.within(range(first, load_kw.stop)),
@@ -55,9 +53,10 @@ class Meter:
         """A gap in a file withdraws a kept reading only if the file has the whole history."""
         if not len(newer.load_kw.values):
             return self
-        kept, stop = range(self.load_kw.first, self.load_kw.stop), newer.load_kw.stop
-        counts = (np.isfinite(each.load_kw.over(kept)).sum() for each in (newer, self))
-        is_whole = newer.load_kw.first <= kept.start and 2 * next(counts) > next(counts)
+        kept = range(self.load_kw.first, self.load_kw.stop)
+        stop = newer.load_kw.stop
+        new_count, old_count = (np.isfinite(each.load_kw.over(kept)).sum() for each in (newer, self))
+        is_whole = newer.load_kw.first <= kept.start and 2 * new_count > old_count
         older = self._from(stop) if is_whole else self
         # Load that was made from amps or kVA follows today's volts and power factor.
         old_facts, new_facts = dict(self.facts), dict(newer.facts)

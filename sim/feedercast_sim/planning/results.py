@@ -61,7 +61,8 @@ class Results:
 
     def print(self) -> None:
         request, nodes = self._request, self._answers
-        first, last = moment(request.days.clock_at(request.coming.start)), day_name(request.dates[-1])
+        first = moment(request.days.clock_at(request.coming.start))
+        last = day_name(request.dates[-1])
         print(f"\nFrom {first} to the end of {last}, in {request.days.timezone} time:")
         print(ranking(nodes[:_PRINTED_NODES]).to_string())
         if len(nodes) > _PRINTED_NODES:
@@ -83,7 +84,8 @@ class Results:
             self._answers = nodes = ranked(self._answers)
             for path, spool in zip(paths, spools, strict=True):
                 write_batches(spool.of(node.id for node in nodes), path)
-        warnings, starts = shared_warnings(self._request), range(0, len(nodes), _RISK_ROWS)
+        warnings = shared_warnings(self._request)
+        starts = range(0, len(nodes), _RISK_ROWS)
         write_batches((layout.risks(nodes[at : at + _RISK_ROWS], warnings) for at in starts), risks)
 
     def _take(self, outcome: Outcome, layout: Layout, half_hours: Spool, days: Spool, trials: Spool) -> None:

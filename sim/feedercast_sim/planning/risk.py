@@ -54,7 +54,8 @@ class Risk:
 
         A longer time is never less risky than a part of it.
         """
-        starts, days = ahead.starts, np.split(np.arange(len(p_each)), ahead.starts[1:])
+        starts = ahead.starts
+        days = np.split(np.arange(len(p_each)), ahead.starts[1:])
         steps_over = np.add.reduceat(is_over, starts, axis=1, dtype=np.int16)
         p_daily = np.maximum((steps_over > 0).mean(axis=0), np.maximum.reduceat(p_each, starts))
         daily_stress = np.maximum.reduceat(stress, starts, axis=1)

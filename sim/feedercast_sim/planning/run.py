@@ -155,7 +155,9 @@ def _batch_size(count: int, jobs: int) -> int:
 def _forecast_batch(task: _Task) -> list[_Result]:
     _keep_freed_memory()
     request, nodes = task.request, task.nodes
-    course, now, histories = request.course, request.coming.start, [node.history for node in nodes]
+    course = request.course
+    now = request.coming.start
+    histories = [node.history for node in nodes]
     resumed = [
         _resume(course, node, kept, task.saved_at, now)
         for node, kept in zip(nodes, task.checkpoints, strict=True)

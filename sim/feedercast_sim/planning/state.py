@@ -92,7 +92,8 @@ class State:
     def keep_covariates(self, covariates: Mapping[str, Series]) -> None:
         for name, series in covariates.items():
             rows = np.flatnonzero(~np.isnan(series.values))[-KEPT_STEPS - 2 * WEEK_STEPS :]
-            first, values = series.within(range(series.first + int(rows[:1].sum()), series.stop))
+            oldest = series.first + int(rows[0]) if len(rows) else series.stop
+            first, values = series.within(range(oldest, series.stop))
             record = Record.of(first, {name: values}, {})
             self._database.execute("REPLACE INTO covariates VALUES (?, ?)", [name, _packed(record)])
 

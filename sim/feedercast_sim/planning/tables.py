@@ -42,7 +42,8 @@ class Layout:
         return cls(request, bool(units), any(node.transformer for node in config.nodes), bool(units - {"kw"}))
 
     def half_hours(self, node: Answer, detail: Detail) -> pa.RecordBatch:
-        columns, blank = _quantiles(node, detail.quantiles_kw), np.full(len(detail.p_peak), np.nan)
+        columns = _quantiles(node, detail.quantiles_kw)
+        blank = np.full(len(detail.p_peak), np.nan)
         columns["p_peak"] = detail.p_peak
         if self.is_rated:
             columns["p_overload"] = detail.risk.p_each if detail.risk else blank
@@ -55,7 +56,8 @@ class Layout:
         return self._batch(node, {"time": self._times}, columns)
 
     def days(self, node: Answer, detail: Detail) -> pa.RecordBatch:
-        columns, blank = _quantiles(node, detail.peaks_kw), np.full(len(detail.peaks_kw), np.nan)
+        columns = _quantiles(node, detail.peaks_kw)
+        blank = np.full(len(detail.peaks_kw), np.nan)
         if self.is_rated:
             columns["p_overload"] = detail.risk.p_daily if detail.risk else blank
         columns |= _three("export_{}", detail.exports_kw[:, SHOWN].T / _kw_per_unit(node))

@@ -91,11 +91,12 @@ def share_covered(weather: Mapping[str, Series], slots: range) -> float:
 
 
 def coverage(weather: Mapping[str, Series], history: range, coming: range) -> str:
-    past, ahead = share_covered(weather, history), share_covered(weather, coming)
-    advice = " Give past weather too: the load's response to it is learned from that."
-    return f"covers {past:.0%} of the history and {ahead:.0%} of the forecast." + advice * (
-        past < _LEAST_PAST_WEATHER
-    )
+    past = share_covered(weather, history)
+    ahead = share_covered(weather, coming)
+    covers = f"covers {past:.0%} of the history and {ahead:.0%} of the forecast."
+    if past < _LEAST_PAST_WEATHER:
+        return f"{covers} Give past weather too: the load's response to it is learned from that."
+    return covers
 
 
 def oddities(weather: Mapping[str, Series], coming: range, days: LocalDays) -> Iterator[str]:
@@ -107,7 +108,8 @@ def oddities(weather: Mapping[str, Series], coming: range, days: LocalDays) -> I
             -1, DAY_STEPS
         )
         means = pd.DataFrame(rows).dropna(thresh=DAY_STEPS * 3 // 4).mean(axis=1)
-        past, ahead = means[means.index < _COMPARED_DAYS], means[means.index >= _COMPARED_DAYS]
+        past = means[means.index < _COMPARED_DAYS]
+        ahead = means[means.index >= _COMPARED_DAYS]
         if len(past) < _FEWEST_COMPARED_DAYS or ahead.empty:
             continue
         low, high = past.min() - _MARGIN_K, past.max() + _MARGIN_K

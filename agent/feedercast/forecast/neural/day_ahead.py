@@ -80,7 +80,8 @@ class DayAheadModel:
 
     def fits(self, day: CalendarDay, window: Array | None = None) -> DayFits:
         """`window` is the day's weather with that of the days before it."""
-        history, holiday_kw = self.history, np.zeros((len(day.ordinal), COLUMNS), np.float32)
+        history = self.history
+        holiday_kw = np.zeros((len(day.ordinal), COLUMNS), np.float32)
         if day.occasion.any():
             holiday_kw = self.special_days.expected_kw(day, history.level_kw, history.error_scale_kw)
             history = history.shifted(holiday_kw[:, None, :PEAK])
@@ -114,7 +115,8 @@ class DayAheadModel:
 
     def learn(self, day: CalendarDay, clock_kw: Array, lesson: DayLesson) -> "DayAheadModel":
         """After a day, given its loads by the clock with NaN in gaps, and what its midnight's fits said."""
-        can_learn, is_started = self.can_learn(clock_kw), self.history.count > 0
+        can_learn = self.can_learn(clock_kw)
+        is_started = self.history.count > 0
         clock_kw = np.where(can_learn[:, None], clock_kw, 0).astype(np.float32)
         learned = self._with_later_day(day, clock_kw, lesson)
         if not is_started.all():
@@ -155,11 +157,9 @@ class DayAheadModel:
         if not (self.weather or lesson.aided):
             return None
         model, aided = self._weather_model(), lesson.aided
-        response, ridge, weather = (
-            model.response,
-            model.ridge,
-            np.full_like(model.response.past[:, 0], np.nan),
-        )
+        response = model.response
+        ridge = model.ridge
+        weather = np.full_like(model.response.past[:, 0], np.nan)
         if aided:
             target_kw = (seen_kw - aided.profile_kw)[:, :PEAK]
             taught = response.with_day(

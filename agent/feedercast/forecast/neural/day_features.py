@@ -47,7 +47,8 @@ class DayInputs(NamedTuple):
 def day_inputs(fits: DayFits, special_days: SpecialDays, extremes: DailyExtremes) -> DayInputs:
     fit, day = fits.best, fits.day
     history, centre_kw, scale_kw = fit.history, fit.centre_kw, fit.scale_kw
-    nodes, like = np.arange(len(centre_kw))[:, None], history.likeness(day, other_rest_day=0.5, unlike=0.2)
+    nodes = np.arange(len(centre_kw))[:, None]
+    like = history.likeness(day, other_rest_day=0.5, unlike=0.2)
     adjusted_kw = history.loads_kw + fit.regressors.to_kind_kw[nodes, history.days.kind]  # to this day's kind
     ranked_kw = np.sort(history.loads_kw[:, -KEPT_ERRORS:, :PEAK])
     like_days_kw = weighted_quantiles(history.loads_kw, _day_weightings(history, like, adjusted_kw))
@@ -114,7 +115,9 @@ def _shown(quantiles: Array, levels: Array) -> Array:
 
 def _profiles(fit: Fit, day: CalendarDay, adjusted: Array) -> FeatureGroups:
     """Simple forecasts of the day, in kW. Last days come oldest first."""
-    history, base, centre = fit.history, fit.regressors.base_kw, fit.centre_kw
+    history = fit.history
+    base = fit.regressors.base_kw
+    centre = fit.centre_kw
     is_same_weekday = (history.days.weekday == day.weekday[:, None]) * history.is_real
     same_weekdays = np.sort(is_same_weekday * np.arange(1, KEPT_DAYS + 1))[:, -3:].astype(int)
     same_weekdays = np.where(same_weekdays, same_weekdays, same_weekdays[:, -1:]) - 1  # else the last day
@@ -138,7 +141,9 @@ def _profiles(fit: Fit, day: CalendarDay, adjusted: Array) -> FeatureGroups:
 
 def _flat_levels(fit: Fit, ranked: Array) -> Array:
     """The last readings and the standing load, in kW. `ranked` has each day's loads in order."""
-    history, centre, reach = fit.history, fit.centre_kw[:, None], FLAT_REACH * fit.scale_kw[:, None]
+    history = fit.history
+    centre = fit.centre_kw[:, None]
+    reach = FLAT_REACH * fit.scale_kw[:, None]
     last, standing = history.loads_kw[:, -1], ranked[..., STANDING_RANK]
     levels = [
         last[:, PEAK - 1 : PEAK],
@@ -167,7 +172,8 @@ def _day_weightings(history: LoadHistory, like: Array, adjusted: Array) -> Array
 
 def _predictability(fit: Fit, adjusted: Array) -> FeatureGroups:
     """How large each column's errors have been, and how they hang together."""
-    scale, recency = fit.scale_kw[:, None], fit.history.recency((2, 5, 20), KEPT_ERRORS)
+    scale = fit.scale_kw[:, None]
+    recency = fit.history.recency((2, 5, 20), KEPT_ERRORS)
     errors, weights = fit.history.errors_kw / scale, recency[:, 2:]
     departures = (adjusted[:, -KEPT_ERRORS - 1 :] - fit.regressors.base_kw[:, None]) / scale
     mean_errors, signs = recency @ np.abs(errors), np.tanh(errors)
@@ -190,7 +196,8 @@ def _predictability(fit: Fit, adjusted: Array) -> FeatureGroups:
 
 def _past_peak_times(history: LoadHistory, like: Array, analogues_kw: Array) -> Array:
     """How often each half-hour has held the peak, or come close, on past days and in the analogues."""
-    weights, scale_kw = history.recency((5, 14, 50)), history.error_scale_kw[:, None, PEAK:]
+    weights = history.recency((5, 14, 50))
+    scale_kw = history.error_scale_kw[:, None, PEAK:]
     weights[:, 1:] *= like[:, None]
     weights = normalised(weights)
 
@@ -214,7 +221,8 @@ def _special_day(fits: DayFits, fit: Fit, past: SpecialDays) -> tuple[Array, Arr
     is_special, is_recent = day.occasion != 0, age <= AFTERMATH_DAYS
     is_known, remembered = past.remembered(day)
     is_newest = past.last_ordinal > fit.history.days.ordinal[:, -1]  # and so it was left out
-    ordinary, last_error = centre - fits.holiday_kw, past.last_kw[:, PEAK - 1 : PEAK] - centre[:, :1]
+    ordinary = centre - fits.holiday_kw
+    last_error = past.last_kw[:, PEAK - 1 : PEAK] - centre[:, :1]
     bases_kw = [
         ordinary,
         ordinary + remembered * level,
@@ -238,11 +246,9 @@ def _special_day(fits: DayFits, fit: Fit, past: SpecialDays) -> tuple[Array, Arr
 
 
 def _calendar(history: LoadHistory, day: CalendarDay) -> FeatureGroups:
-    last, gap, count = (
-        CalendarDay.of(history.calendar[:, -1]),
-        history.gap_days(day),
-        np.maximum(history.count, 1),
-    )
+    last = CalendarDay.of(history.calendar[:, -1])
+    gap = history.gap_days(day)
+    count = np.maximum(history.count, 1)
     groups = {
         "weekday": np.equal.outer([MONDAY, FRIDAY, SATURDAY, SUNDAY], day.weekday),
         "holiday": [day.holiday, day.holidays_nearby / 2, day.year_end > 0],

@@ -23,7 +23,8 @@ class FitLesson(NamedTuple):
 
     def taught_to(self, ridge: Ridge, row_kw: Array) -> Ridge:
         """The row is NaN where it was not seen."""
-        target, error = (row_kw - self.base_kw) / self.scale_kw, (row_kw - self.centre_kw) / self.scale_kw
+        target = (row_kw - self.base_kw) / self.scale_kw
+        error = (row_kw - self.centre_kw) / self.scale_kw
         return ridge.with_day(self.terms_kw / self.scale_kw[:, None], target, error, PRIOR)
 
 

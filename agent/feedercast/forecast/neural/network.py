@@ -84,7 +84,9 @@ def day_network(weights: Weights, features: Features, xp: Any = np) -> tuple[Arr
             + _layer(weights, f"all{block}", state.mean(axis=-2, keepdims=True))
         )
         state = state + _layer(weights, f"out{block}", xp.maximum(hidden, 0))
-    clock, bases, simple = state[..., :PEAK, :], features.base_forecasts, features.distributions
+    clock = state[..., :PEAK, :]
+    bases = features.base_forecasts
+    simple = features.distributions
     curve = _quantiles(
         weights, _layer(weights, "curve", clock), bases[..., :PEAK, :], simple[..., :PEAK, :, :], xp
     )
@@ -120,7 +122,8 @@ def _bounded(values: Array) -> Array:
 
 def _as_peaks(curve: Array, row_features: Array) -> Array:
     """A few of each half-hour's quantiles, in the peak's scale and from the peak's centre."""
-    centre_from_peak, scale_over_peak = row_features[..., :PEAK, :1], row_features[..., :PEAK, 1:2]
+    centre_from_peak = row_features[..., :PEAK, :1]
+    scale_over_peak = row_features[..., :PEAK, 1:2]
     return centre_from_peak + scale_over_peak * curve[..., HEIGHTS]
 
 
@@ -142,8 +145,10 @@ def _quantiles(weights: Weights, outputs: Array, bases: Array, simple: Array, xp
     """
     steps, count = 2 * MEDIAN, simple.shape[-2]
     positive = xp.exp(xp.minimum(xp.maximum(outputs[..., : steps + 2 * count] - 2.2, -9), 4))
-    shares, odds = positive[..., steps : steps + count], positive[..., steps + count :]
-    shift, of_bases = outputs[..., steps + 2 * count], outputs[..., steps + 2 * count + 1 :]
+    shares = positive[..., steps : steps + count]
+    odds = positive[..., steps + count :]
+    shift = outputs[..., steps + 2 * count]
+    of_bases = outputs[..., steps + 2 * count + 1 :]
     median = shift + 0.1 * xp.vecdot(of_bases, bases) - xp.vecdot(shares, simple[..., MEDIAN])
     total = median[..., None] + positive[..., :steps] @ weights["ladder"]
     total += ((shares + odds)[..., None, :] @ simple)[..., 0, :]

@@ -81,9 +81,12 @@ class DailyContext(NamedTuple):
         peak_kw: float,
     ) -> Self:
         """The medians and the probabilities of the peak are the run's, for each of its half-hours."""
-        history, days_of_node = model.history, CalendarDay.of(np.array([today]))
-        count, scale = min(int(history.count[0]), PAST_DAYS), history.error_scale_kw[0, :PEAK].astype(float)
-        loads, errors = history.loads_kw[0, -count:, :PEAK].astype(float), history.errors_kw[0, :, :PEAK]
+        history = model.history
+        days_of_node = CalendarDay.of(np.array([today]))
+        count = min(int(history.count[0]), PAST_DAYS)
+        scale = history.error_scale_kw[0, :PEAK].astype(float)
+        loads = history.loads_kw[0, -count:, :PEAK].astype(float)
+        errors = history.errors_kw[0, :, :PEAK]
         ages = decay(_HALF_LIVES_DAYS, PAST_DAYS)[:, -count:].astype(float)
         ages[1:] *= history.likeness(days_of_node, other_rest_day=0.4, unlike=0.1)[0, -count:]
         ages = normalised(ages)
@@ -110,7 +113,8 @@ class DailyContext(NamedTuple):
         }
         eve_kw, eve_errors_kw = loads[-1, -LAGS:], errors[-1, -LOOK_BACK:]
         if not yesterday_seen and model.special_days.last_ordinal[0] == today.ordinal - 1:
-            eve_kw, eve_errors_kw = model.special_days.last_kw[0, PEAK - LAGS : PEAK], 0 * eve_errors_kw
+            eve_kw = model.special_days.last_kw[0, PEAK - LAGS : PEAK]
+            eve_errors_kw = 0 * eve_errors_kw
         return cls(
             past_days_kw=days.T.copy(),
             nearness_prior=ages[-1] ** 0.7,
@@ -145,18 +149,22 @@ def nowcast_features(daily: DailyContext, state: IntradayState) -> tuple[Feature
     This runs 48 times a day on tiny arrays, so its cost is the number of calls that it makes to numpy.
     At this size `dot` and `take` are quicker than `@` and indexing.
     """
-    now, step, corrected = len(state.loads_kw), state.clock_step, state.corrected_kw[:LEADS]
+    now = len(state.loads_kw)
+    step = state.clock_step
+    corrected = state.corrected_kw[:LEADS]
     today, z = state.loads_kw, state.z_values
     if math.isnan(squares := z.dot(z)):
         z = np.nan_to_num(z)
-        today, squares = np.where(np.isnan(today), state.day_ahead_kw[:now, MEDIAN], today), z @ z
+        today = np.where(np.isnan(today), state.day_ahead_kw[:now, MEDIAN], today)
+        squares = z @ z
     readings = today[-LAGS:] if now >= LAGS else np.concatenate([daily.eve_kw[now:], today])
     recent = readings[-LOOK_BACK:]
     recent_z = z[-LOOK_BACK:] if now >= LOOK_BACK else np.concatenate([np.zeros(LOOK_BACK - now), z])
     paths_kw, distances = daily.analogues.following(readings[None], step)
     distributions_kw = np.concatenate([corrected[None], sample_quantiles(paths_kw[0])])
     shown_kw = distributions_kw.take(_SHOWN, axis=2).mT
-    scales, centre = daily.scale_kw[step : step + _WIDTH], corrected[:, MEDIAN]
+    scales = daily.scale_kw[step : step + _WIDTH]
+    centre = corrected[:, MEDIAN]
     scale = corrected.dot(_THIRD_OF_INTERVAL) + 0.1 * scales[LOOK_BACK:]
     last_scale = scales[LOOK_BACK - 1]
 
@@ -214,7 +222,8 @@ def _like_days(windows: Floats, prior: Floats, recent: Floats, scale_kw: float) 
     nearness = prior / (distances * distances)
     nearness /= np.add.reduce(nearness, axis=1)[:, None]
     means, after = nearness.dot(windows.T), windows[LOOK_BACK:]
-    moves, scatter = np.abs(after - windows[LOOK_BACK - 1]), np.abs(after - means[1, LOOK_BACK:, None])
+    moves = np.abs(after - windows[LOOK_BACK - 1])
+    scatter = np.abs(after - means[1, LOOK_BACK:, None])
     return means, np.array([moves.dot(nearness[0]), scatter.dot(nearness[1])])
 
 

@@ -67,9 +67,12 @@ def regressors_for(history: LoadHistory, day: CalendarDay, weather_kw: Array | N
     last, fast = LAST_DAY_DECAY**gap * last_day, FAST_DECAY**gap * fast
     yesterday = last_day[:, :PEAK] * (gap == 0)
     last_hour_error = history.errors_kw[:, -1, PEAK - 2 : PEAK].sum(axis=1, keepdims=True) / 2 * (gap == 0)
-    season, weekday = history.last_year_kw(day), by_weekday[nodes, day.weekday]
-    season_shape, clock_change = season @ NARROW - season @ _MEAN, _clock_change(history, day, base)
-    evening, last_mean = yesterday[:, -10:].sum(axis=1, keepdims=True) / 10, last @ _MEAN
+    season = history.last_year_kw(day)
+    weekday = by_weekday[nodes, day.weekday]
+    season_shape = season @ NARROW - season @ _MEAN
+    clock_change = _clock_change(history, day, base)
+    evening = yesterday[:, -10:].sum(axis=1, keepdims=True) / 10
+    last_mean = last @ _MEAN
     terms = {
         "fast_profile_wide": fast @ WIDE,
         "medium_profile": medium,
@@ -102,10 +105,8 @@ def regressors_for(history: LoadHistory, day: CalendarDay, weather_kw: Array | N
         "weather_since_medium_profile_wide": weather[:, 1] @ WIDE,
         "weather_since_base": weather[:, 2],
     }
-    matrix, reach = (
-        np.empty((len(nodes), len(terms), COLUMNS), np.float32),
-        2 * history.error_scale_kw[:, None],
-    )
+    matrix = np.empty((len(nodes), len(terms), COLUMNS), np.float32)
+    reach = 2 * history.error_scale_kw[:, None]
     for row, term in enumerate(terms.values()):
         matrix[:, row] = term
     return Regressors(

@@ -41,10 +41,8 @@ PARTS = triangles(8)
 _IS_OF_KIND = (np.arange(len(WEATHER))[:, None] == KIND_OF_EFFECT).astype(np.float32)
 _WINDOWS = np.maximum(np.arange(KEPT_DAYS)[:, None] + np.arange(1 - WINDOW_DAYS, 1), 0)
 # The coming day is tried as forecast, then 1 °C warmer with 1 m/s more wind, then in a calm and in a gale.
-_TRIAL_FACTORS, _TRIAL_SHIFTS = (
-    np.ones((4, 1, len(WEATHER), 1), np.float32),
-    np.zeros((4, 1, len(WEATHER), 1), np.float32),
-)
+_TRIAL_FACTORS = np.ones((4, 1, len(WEATHER), 1), np.float32)
+_TRIAL_SHIFTS = np.zeros((4, 1, len(WEATHER), 1), np.float32)
 _TRIAL_SHIFTS[1, 0, [TEMPERATURE, WIND]] = 1
 _TRIAL_FACTORS[2:, 0, WIND], _TRIAL_SHIFTS[3, 0, WIND] = 0, 16
 

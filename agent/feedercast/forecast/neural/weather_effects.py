@@ -22,9 +22,7 @@ EFFECT_COUNT = len(KIND_OF_EFFECT)
 _KNEES_C = np.array(HEATING_KNEES_C + COOLING_KNEES_C, np.float32)[:, None, None, None, None]
 _SIDES = np.where(HEATING_KNEES_C[-1] >= _KNEES_C, np.float32(-1), np.float32(1))
 _NARROW, _WIDE = (matrix[:PEAK, :PEAK].T for matrix in (NARROW, WIDE))
-_SLOPE = (
-    np.gradient(np.eye(DAY_STEPS, dtype=np.float32), axis=0) * 2
-)  # corrects weather that is early or late
+_SLOPE = 2 * np.gradient(np.eye(DAY_STEPS, dtype=np.float32), axis=0)  # corrects early or late weather
 
 
 def _lag(steps: float) -> Array:
@@ -58,7 +56,8 @@ def _of_temperature(temperatures_c: Array, soaked: Array, rest: Array) -> list[A
 
     A day that warms fast is a sunny one, which stands in for irradiance where there is none.
     """
-    air_c, slow_c = temperatures_c[:, -DAY_STEPS:], _LAG_2D @ temperatures_c
+    air_c = temperatures_c[:, -DAY_STEPS:]
+    slow_c = _LAG_2D @ temperatures_c
     felt_c = np.array([air_c, _LAG_3H @ temperatures_c, _LAG_18H @ temperatures_c])
     degrees = [_above(side * (felt_c - knee_c)) for side, knee_c in zip(_SIDES, _KNEES_C, strict=True)]
     heating, cooling = degrees[1][1], degrees[3][1]

@@ -22,13 +22,14 @@ def weather_features(fits: DayFits, adjusted_kw: Array, like: Array) -> tuple[Ar
     if not fits.aided:
         return bases_kw, rows
     aided_kw, aided_rows = _features(fits.plain, fits.aided, adjusted_kw, like)
-    return chosen(fits.aided.has_weather, aided_kw, bases_kw), chosen(
-        fits.aided.has_weather, aided_rows, rows
-    )
+    has_weather = fits.aided.has_weather
+    return chosen(has_weather, aided_kw, bases_kw), chosen(has_weather, aided_rows, rows)
 
 
 def _features(plain: Fit, aided: WeatherFit, adjusted_kw: Array, like: Array) -> tuple[Array, Array]:
-    (history, _, centre_kw, _), said, scale_kw = aided.fit, aided.normalisation, aided.fit.scale_kw
+    (history, _, centre_kw, _) = aided.fit
+    said = aided.normalisation
+    scale_kw = aided.fit.scale_kw
     curve_kw = centre_kw[:, :PEAK]
     at_peak = normalised(
         np.exp(np.maximum((curve_kw - curve_kw.max(1, keepdims=True)) / scale_kw[:, PEAK:], -20))
@@ -39,7 +40,8 @@ def _features(plain: Fit, aided: WeatherFit, adjusted_kw: Array, like: Array) ->
         return np.concatenate([clock, clock @ at_peak[:, :, None]], axis=-1)
 
     recent = history.recency(4)[:, None, None]
-    by_kind_kw, usual = (recent @ said.shifts_kw)[:, :, 0], (recent @ said.past)[:, :, 0]
+    by_kind_kw = (recent @ said.shifts_kw)[:, :, 0]
+    usual = (recent @ said.past)[:, :, 0]
     long_change_kw = said.change_kw[:, :1] - said.change_kw[:, 1:]
 
     # Days whose weather was like the coming one's needed little normalising, so they depend least on it.
@@ -80,8 +82,10 @@ def _strangeness(aided: WeatherFit, usual: Array) -> Array:
     """The coming weather [nodes, n, 48], and how it differs from the past's. 0 where it is unknown."""
     said = aided.normalisation
     change = said.coming - usual
-    coming_c, past_c = said.coming[:, TEMPERATURE], said.past[:, TEMPERATURE]
-    sun, clear = said.coming[:, IRRADIANCE].clip(0) / 300, said.past[:, IRRADIANCE, -20:].max(axis=1) / 300
+    coming_c = said.coming[:, TEMPERATURE]
+    past_c = said.past[:, TEMPERATURE]
+    sun = said.coming[:, IRRADIANCE].clip(0) / 300
+    clear = said.past[:, IRRADIANCE, -20:].max(axis=1) / 300
     clear, speed_ms = np.maximum(clear, sun), said.coming[:, WIND]
     by_kind = {
         TEMPERATURE: [
