@@ -93,6 +93,20 @@ def test_a_week_ahead_begins_as_two_days_do():
     np.testing.assert_allclose(*updates_kw, rtol=40 * 5e-7)
 
 
+@pytest.mark.parametrize("steps", [5, 60], ids=["today", "past midnight"])
+def test_a_copy_goes_on_as_a_clone_would_and_leaves_the_original_alone(seasoned, steps):
+    original = feed(snapshot.clone(seasoned), [150, 160])
+    original.take_covariate("temperature_c", original.slot + np.arange(96), np.full(96, 5.0))
+    before, update_kw = snapshot.dump(original), original.intraday().quantiles_kw
+    others = original.copy_for(original.slot + steps), snapshot.clone(original)
+    for each in others:
+        each.take_covariate("temperature_c", each.slot + np.arange(96), np.full(96, 20.0))
+        feed(each, feeder_kw(2).ravel()[:steps])
+    np.testing.assert_array_equal(*(each.intraday().quantiles_kw for each in others))
+    assert snapshot.dump(original) == before
+    np.testing.assert_array_equal(original.intraday().quantiles_kw, update_kw)
+
+
 def test_a_clone_carries_on_identically_and_queries_change_nothing(seasoned):
     queried, quiet = snapshot.clone(seasoned), snapshot.clone(seasoned)
     for load_kw in feeder_kw(2, seed=1).ravel()[:70]:

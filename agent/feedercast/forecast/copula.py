@@ -77,7 +77,10 @@ class Copula:
     def correlation_on(self, indices: Ints) -> Floats:
         """R between real half-hours, each given as 48 times its day plus its place on the clock."""
         correlation = self.correlation(indices[-1] // DAY_STEPS + 1)
-        return np.asarray((1 - NUGGET) * correlation[indices][:, indices] + NUGGET * np.eye(len(indices)))
+        correlation = correlation.take(indices, axis=0).take(indices, axis=1)
+        correlation *= 1 - NUGGET
+        np.fill_diagonal(correlation, 1)
+        return correlation
 
 
 def _blur_along_diagonals(products: Floats) -> Floats:
@@ -104,13 +107,19 @@ def _extended(two_days: Floats, days: int) -> Floats:
     first, second = slice(DAY_STEPS), slice(DAY_STEPS, SPAN)
     gain = np.linalg.solve(two_days[first, first], two_days[first, second]).T
     innovation = two_days[second, second] - gain @ two_days[first, second]
-    covariance = two_days
-    for _ in range(days - 2):
-        cross = gain @ covariance[-DAY_STEPS:]
-        covariance = np.block([[covariance, cross.T], [cross, cross[:, -DAY_STEPS:] @ gain.T + innovation]])
+    covariance = np.empty((days * DAY_STEPS, days * DAY_STEPS))
+    covariance[:SPAN, :SPAN] = two_days
+    for start in range(SPAN, len(covariance), DAY_STEPS):
+        before, day = slice(start - DAY_STEPS, start), slice(start, start + DAY_STEPS)
+        cross = gain @ covariance[before, :start]
+        covariance[day, :start], covariance[:start, day] = cross, cross.T
+        covariance[day, day] = cross[:, before] @ gain.T + innovation
     return _normalised(covariance)
 
 
 def _normalised(covariance: Floats) -> Floats:
+    """In place."""
     deviations = np.sqrt(covariance.diagonal())
-    return np.asarray(covariance / np.outer(deviations, deviations))
+    covariance /= deviations
+    covariance /= deviations[:, None]
+    return covariance

@@ -9,6 +9,7 @@ The copula starts from the unfused quantiles, because fusion is biased upwards b
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from functools import cached_property, partial
@@ -56,16 +57,20 @@ class ForecastRun:
         return np.concatenate(self.by_clock.quantiles_kw[0, :, :PEAK], dtype=float)[self.indices]
 
     @cached_property
-    def peak_forecast(self) -> tuple[Floats, Floats]:
-        """For each half-hour, the quantiles of its day's peak in kW, and its probability of holding it."""
+    def peaks_kw(self) -> Floats:
+        """The quantiles [days, levels] of each day's peak."""
+        return self.by_clock.quantiles_kw[0, :, PEAK].astype(float)
+
+    @cached_property
+    def p_peak(self) -> Floats:
+        """Each half-hour's chance of holding its day's peak. They sum to 1 even if the clock changes."""
         days = self.indices // DAY_STEPS
-        peaks_kw = self.by_clock.quantiles_kw[0, :, PEAK].astype(float)
-        p_peak = self.by_clock.p_peak.ravel()[self.indices] + 1e-9
-        return peaks_kw[days], p_peak / np.bincount(days, p_peak)[days]  # 1 a day, even if the clock changes
+        p_peak: Floats = self.by_clock.p_peak.ravel()[self.indices] + 1e-9
+        return p_peak / np.bincount(days, p_peak)[days]
 
     @cached_property
     def fused_kw(self) -> Floats:
-        return fused_quantiles(self.quantiles_kw, *self.peak_forecast)
+        return fused_quantiles(self.quantiles_kw, self.peaks_kw[self.indices // DAY_STEPS], self.p_peak)
 
 
 @dataclass
@@ -122,8 +127,17 @@ class Forecaster:
         self.today_kw = np.full(len(today), np.nan)
         self.models, self.run = models, None
         self.covariates.forget_before(today.start)
-        for name in _CACHED_UNTIL_MIDNIGHT:
-            vars(self).pop(name, None)
+        self._forget_cached()
+
+    def copy_for(self, slot: int) -> Self:
+        """One that will go on alone to `slot`. The two share the models and the run, which never change."""
+        other = replace(self, today_kw=self.today_kw.copy(), covariates=deepcopy(self.covariates))
+        if self.run and slot < self.midnight + len(self.today_kw):
+            for name in _CACHED_UNTIL_MIDNIGHT:
+                vars(other)[name] = getattr(self, name)
+        else:
+            self._forget_cached()
+        return other
 
     def looking_ahead(self, horizon_days: int) -> Self:
         """With the midnight's run made again over this horizon. The two share what they have learned."""
@@ -152,14 +166,16 @@ class Forecaster:
         """The latest midnight's forecast, fused with that of each day's peak."""
         if self.run is None:
             return None
-        unfused_kw = self.run.quantiles_kw
-        (peaks_kw, p_peak) = self.run.peak_forecast
-        fused_kw = self.run.fused_kw if self.settings.fusion else unfused_kw
-        fused_kw, peak_kw, unfused_kw = map(self.load_range.held, (fused_kw, peaks_kw[0], unfused_kw))
-        _, *later_days = self.days.periods("day", range(self.midnight, self.midnight + len(p_peak)))
-        later_kw = tuple(self.load_range.held(peaks_kw[day.start].copy()) for day in later_days)
+        run, held = self.run, self.load_range.held
+        peak_kw, *later_kw = held(run.peaks_kw)
         return DayAhead(
-            node, self.midnight, fused_kw, p_peak.copy(), peak_kw, unfused_kw, later_peaks_kw=later_kw
+            node,
+            self.midnight,
+            held(run.fused_kw if self.settings.fusion else run.quantiles_kw),
+            run.p_peak.copy(),
+            peak_kw,
+            held(run.quantiles_kw),
+            later_peaks_kw=tuple(later_kw),
         )
 
     def intraday(self, steps: int | None = None) -> IntradayForecast | None:
@@ -169,18 +185,22 @@ class Forecaster:
         steps = self.steps_left if steps is None else min(steps, self.steps_left)
         return self.intraday_model.forecast(self.today_kw[: self.slot - self.midnight], steps)
 
+    def at_midnight(self) -> IntradayForecast:
+        """The update that midnight would have made, with the weather now held. There must be a run."""
+        assert self.run
+        return self.intraday_model.forecast(np.empty(0), len(self.run.indices))
+
     @cached_property
     def intraday_model(self) -> IntradayModel:
         run, today = self._latest_run(), slice(len(self.today_kw))
-        quantiles_kw, (peaks_kw, p_peak) = run.quantiles_kw, run.peak_forecast
         correlation = partial(self.models.copula.correlation_on, run.indices)
-        copula = ConditionedCopula(correlation, quantiles_kw, today.stop)
-        day = self.calendar_day(self.today)
+        copula = ConditionedCopula(correlation, run.quantiles_kw, today.stop)
+        day, peak_kw = self.calendar_day(self.today), run.peaks_kw[0]
         context = DailyContext.of(
-            self.models.day_ahead, day, quantiles_kw[:, MEDIAN], p_peak, peaks_kw[0, MEDIAN]
+            self.models.day_ahead, day, run.quantiles_kw[:, MEDIAN], run.p_peak, peak_kw[MEDIAN]
         )
-        factor = copula.factor_given(self.today_kw[:0], today.stop)
-        peak_paths = PeakPaths(quantiles_kw[today], factor, peaks_kw[0], p_peak[today])
+        factor = copula.factor_given(np.empty(0), today.stop)
+        peak_paths = PeakPaths(run.quantiles_kw[today], factor, peak_kw, run.p_peak[today])
         return IntradayModel(copula, context, peak_paths, run.indices[today], self.load_range)
 
     @cached_property
@@ -206,6 +226,10 @@ class Forecaster:
         """From forecasts of its horizon."""
         indices = [DAY_STEPS * ahead + self.days.clock_steps(day) for ahead, day in enumerate(self.horizon())]
         return ForecastRun(by_clock, covariates, np.concatenate(indices))
+
+    def _forget_cached(self) -> None:
+        for name in _CACHED_UNTIL_MIDNIGHT:
+            vars(self).pop(name, None)
 
     def _with_today(self) -> DayModels:
         clock_kw = DayGrid.of(self.days, [self.today]).loads(self.today_kw[None], self.midnight)[:, 0]

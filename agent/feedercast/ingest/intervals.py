@@ -35,7 +35,7 @@ def slot_of(measurement: Measurement) -> int:
             return slot_at(measurement.time_s - 1)
 
 
-@dataclass
+@dataclass(slots=True)
 class Accumulator:
     """One node's half-hour, added up from readings that come in any order, any number of times."""
 

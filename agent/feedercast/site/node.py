@@ -7,7 +7,8 @@ what is known so far, and is made afresh when a late reading comes.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -61,6 +62,16 @@ class NodeModel:
             return False
         today = range(self.forecaster.midnight, self.forecaster.midnight + len(self.forecaster.today_kw))
         return any(np.isfinite(self.forecaster.covariates.over(name, today)).any() for name in WEATHER)
+
+    def copy_for(self, slot: int) -> Self:
+        """One that will go on alone to `slot`. A late meter needs one at every boundary, so it is quick."""
+        return replace(
+            self,
+            scorecard=clone(self.scorecard),
+            validator=clone(self.validator),
+            forecaster=self.forecaster and self.forecaster.copy_for(slot),
+            early_covariates=deepcopy(self.early_covariates),
+        )
 
     def dependencies(self) -> object:
         """The settings that shape what it learns. The others shape only what it puts out."""
@@ -244,7 +255,7 @@ class Node:
             self.provisional = None
             return
         if self.provisional is None or not self.committed.slot <= self.provisional.slot <= now:
-            self.provisional = clone(self.committed)
+            self.provisional = self.committed.copy_for(now)
         for slot in sorted(slot for slot in self.uncommitted if slot >= self.provisional.slot):
             self.uncommitted[slot].teach(self.provisional, slot)
         self.provisional.advance_to(now)

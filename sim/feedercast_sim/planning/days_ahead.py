@@ -63,7 +63,7 @@ class DaysAhead:
         first_whole_day = 1 if is_started else 0
         is_whole = day >= first_whole_day  # the rest of a started day is the agent's own update
 
-        own_kw, peaks_kw, p_peak = _as_modelled(forecaster, update, starts, day)
+        own_kw, peaks_kw, p_peak = _as_modelled(forecaster, update, day)
         quantiles_kw = _widened(own_kw, day)
         peaks_kw = _widened(peaks_kw, np.arange(day_count))
         if forecaster.settings.fusion and is_whole.any():
@@ -125,17 +125,17 @@ def _unheld(update: IntradayForecast) -> IntradayForecast:
 
 
 def _as_modelled(
-    forecaster: Forecaster, update: IntradayForecast, starts: Ints, day: Ints
+    forecaster: Forecaster, update: IntradayForecast, day: Ints
 ) -> tuple[Floats, Floats, Floats]:
     """The quantiles of the half-hours and of the days' peaks, and each half-hour's chance of one."""
     run, elapsed = forecaster.run, forecaster.slot - forecaster.midnight
     assert run is not None
     rows = slice(elapsed, elapsed + len(day))
     quantiles_kw = update.quantiles_kw[: len(day)] if elapsed else run.quantiles_kw[rows]
-    peaks_kw, p_peak = (each[rows] for each in run.peak_forecast)
+    p_peak = run.p_peak[rows].copy()
     # Today's readings move each later day's peak by as much as they move the half-hours that may hold it.
     moved_kw = np.bincount(day, p_peak * (quantiles_kw - run.quantiles_kw[rows])[:, MEDIAN])
-    return quantiles_kw, peaks_kw[starts] + moved_kw[:, None], p_peak.copy()
+    return quantiles_kw, run.peaks_kw[: len(moved_kw)] + moved_kw[:, None], p_peak
 
 
 def _widened(quantiles_kw: Floats, days_later: Ints) -> Floats:
