@@ -3,12 +3,14 @@
 import csv
 from datetime import date
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from feedercast.cli import main
 from feedercast.config import load_config
-from feedercast.events import LimitOrder
+from feedercast.events import BatteryReport, LimitOrder, Reading
+from feedercast.limits import Limits
 from feedercast.outputs import OrderReply
 from feedercast.runtime import records
 from feedercast.runtime.commit import Commit
@@ -18,7 +20,8 @@ from feedercast.slots import STEP_S, LocalDays
 from tests import needs
 from tests.gateway.rig import BATTERY, Rig
 from tests.monitoring.test_view import T0, Mapped
-from tests.runtime.support import in_memory
+from tests.runtime.support import Runner, in_memory
+from tests.site import support as site_support
 
 DAYS = LocalDays("Europe/London")
 MARCH = DAYS.period_of("month", DAYS.start_of(date(2024, 3, 1)))  # the clocks go forward in it
@@ -184,6 +187,22 @@ def test_a_running_sites_export_is_stated_as_far_as_the_month_has_gone(tmp_path,
     row = stated(tmp_path, tmp_path / "export", month="2024-01")["elm"]
     figures(row, hours=18.5, overload_avoided_kwh=15)
     assert float(row["unmeasured_hours"]) == pytest.approx(18, abs=0.01)
+
+
+def test_a_transformer_is_overloaded_by_its_heat_and_not_by_passing_its_nameplate(tmp_path):
+    site = site_support.config(
+        [{"id": "a", "rating_kw": 300, "transformer": {}}], battery=site_support.BATTERY
+    )
+    flows_kw = [100 + step % 5 for step in range(48)] + [400 + step % 3 for step in range(12)]
+    rig = Runner(site)
+    for slot, flow_kw in enumerate(flows_kw, FIRST):
+        rig.send(BatteryReport((slot + 1) * STEP_S, 0.5, 0.0), Reading("a", slot * STEP_S, flow_kw))
+    export(rig.stored, site, range(1 << 30), tmp_path / "export")
+    transformer = Limits.of(site).transformers["a"]
+    heat = transformer.run(np.array(flows_kw, float), transformer.settings.ambient_c)
+    too_hot = transformer.is_overloaded(np.array(flows_kw), heat).sum()
+    assert 2 < too_hot < 11
+    figures(stated(tmp_path, tmp_path / "export")["elm"], overload_remaining_half_hours=too_hot)
 
 
 @pytest.mark.parametrize(

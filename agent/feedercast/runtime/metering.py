@@ -196,7 +196,7 @@ class Metering:
         return all(each and each.covered_s == STEP_S for each in meters)
 
     def _records(self, site: Site, slot: int, is_closing: bool) -> Iterator[Record]:
-        assets, limits, intervals = self._latest.assets.values(), self._latest.limits, site.intervals
+        assets, intervals = self._latest.assets.values(), site.intervals
         for node in self._nodes():
             if (meter := _meter(intervals, node, slot)) and not site.has_rejected(node, slot):
                 batteries = [each for each in assets if each.kind == "battery" and node in each.shares]
@@ -205,8 +205,7 @@ class Metering:
                     "meter_kw": round(meter.mean_kw, 4),
                     "covered_s": meter.covered_s,
                 }
-                body["import_rating_kw"] = limits.rating_kw(node, slot, "import")
-                body["export_rating_kw"] = limits.rating_kw(node, slot, "export")
+                body["import_rating_kw"], body["export_rating_kw"] = site.ratings_kw(node, slot)
                 body["batteries"] = {each.id: (each.shares[node], each.is_metered) for each in batteries}
                 yield Record(slot, "meter", body)
         for asset in assets:

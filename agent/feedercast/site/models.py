@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 
+import numpy as np
+
 from feedercast.config import Config
 from feedercast.dispatch.inputs import LIMIT_STEPS, HeatInputs, NodeInputs
 from feedercast.errors import BadMessageError
@@ -178,6 +180,15 @@ class Models:
         """The load of a learned half-hour, if validation set it aside and yet it may be a real flow."""
         aside = self._nodes[node].model.validator.set_aside.get(slot)
         return aside.load_kw if aside and aside.is_doubted else None
+
+    def ratings_kw(self, node: str, slot: int) -> tuple[float | None, float | None]:
+        """On import and on export. For a transformer, what its heat at the half-hour's start allowed."""
+        if not (heat := self._heat_inputs(node, slot)):
+            return self._limits.rating_kw(node, slot, "import"), self._limits.rating_kw(node, slot, "export")
+        transformer = self._limits.transformers[node]
+        allowed_kw = transformer.allowed_kw(np.zeros((1, 1)), heat.outside_c, heat.start).item()
+        allowed_kw = max(round(allowed_kw, 3), 0.001)  # 0 would read as no rating
+        return allowed_kw, min(allowed_kw, transformer.max_export_kw)
 
     def _heat_inputs(self, node: str, slot: int) -> HeatInputs | None:
         log, transformer = self._nodes[node].heat, self._limits.on_heat(node)

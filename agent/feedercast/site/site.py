@@ -401,6 +401,9 @@ class Site:
         aside = self._state.nodes[node].model.validator.set_aside.get(slot)
         return aside is not None and aside.cause != "excluded"
 
+    def ratings_kw(self, node: str, slot: int) -> tuple[float | None, float | None]:
+        return self._models.ratings_kw(node, slot)
+
     def scores(self) -> dict[str, Scores]:
         """How each node's day-ahead forecasts of the last weeks turned out."""
         return {node.id: node.model.scorecard.scores() for node in self._state.nodes.values()}

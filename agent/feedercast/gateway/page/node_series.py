@@ -112,6 +112,8 @@ class NodeSeries:
     def ratings(self, slots: range) -> Bounds:
         """As they were recorded, where they were, since the config may have changed."""
         bounds = self._limits.ratings(self._id, slots)
+        if self._seen.transformer:  # whose records have what its heat allowed
+            return bounds
         for slot, each in self.metered.items():
             if slot in slots:
                 bounds.import_kw[slot - slots.start] = each.import_rating_kw or np.inf
