@@ -28,6 +28,7 @@ def test_a_fleet_is_paused_and_resumed_and_only_a_worker_can_confirm_it(tmp_path
         status, said = run("pause", "--reason=no worker", "--wait=1", "--site=elm")
         assert (status, said["elm"]) == (1, "NOT CONFIRMED no answer in 1 s")
         rig.start()
+        wait_for(lambda: rig.sent_by("ash"), "the status that shows it to have no asset")
         status, said = run("pause", "--reason=storm", "--wait=200")
         assert (status, said["Confirmed"], said["Left"][-2:]) == (0, "by 2 of 2.", "1.")
         assert [len(holds(name)) for name in ("elm", "oak", "ash")] == [2, 1, 0]

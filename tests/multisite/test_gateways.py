@@ -74,6 +74,12 @@ def test_gateways_are_paused_and_resumed_together_and_each_that_has_not_confirme
         assert (status, "oak" in said) == (1, False)
         assert said["elm"].startswith("CHECK its config hash is")
 
+        # The control room's copy of a file is older than the site's battery.
+        stale = Rig(tmp_path / "copy", broker.port, clock="wall")
+        status, said = run("pause", stale_list := write_list(stale.folder, broker.port, [stale.path.name]))
+        assert (status, said["elm"].split()[0]) == (0, "paused")
+        assert run("resume", stale_list)[1]["elm"] == "resumed"
+
         # A frozen agent's retained status says that it is online, and paused for the same reason.
         assert run("pause", path, "--reason", "storm")[0] == 0
         oak.process.send_signal(signal.SIGSTOP)

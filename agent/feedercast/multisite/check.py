@@ -39,7 +39,7 @@ def _fault(group: Group, site_id: str, replies: Replies) -> str | None:
     if why := group.why_absent(site_id, replies):
         return why
     status, config = replies.statuses[site_id], group.listed[site_id]
-    if config and status.config_hash != config_hash(config):
+    if config and not group.runs_its_file(site_id, replies):
         running = f"{status.config_hash or 'unknown'} in release {status.version or '0.1'}"
         return f"its config hash is {running}, and its file's is {config_hash(config)}"
     return f"{status.mode}: {status.reason}" if status.mode in ("degraded", "safe") else None

@@ -3,12 +3,13 @@
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
 
 from feedercast.config import Config, load_config
+from feedercast.config.digest import config_hash
 from feedercast.config.section import Id, convert, read_toml
 from feedercast.errors import BadMessageError, UserError, missing_extra
 from feedercast.gateway.page.wording import for_terminal
@@ -31,21 +32,21 @@ class Group:
     channel: Channel
     wait_s: float
     check_keys: Callable[[], object] = lambda: None  # those that only a fleet's workers read
-    without_assets: int = 0  # sites that are left out for that
 
-    def with_assets(self) -> "Group":
-        """A site with none has nothing to pause, and so lists no pause."""
-        chosen = [name for name in self.chosen if not (config := self.listed[name]) or config.assets]
-        if not chosen:
-            raise UserError(f"{self.path}: none of those sites has any dispatch to pause or resume")
-        return replace(self, chosen=chosen, without_assets=len(self.chosen) - len(chosen))
+    def without_assets(self) -> list[str]:
+        """By their files. A site with none has nothing to pause, and so lists no pause."""
+        return [name for name in self.chosen if (config := self.listed[name]) and not config.assets]
+
+    def runs_its_file(self, site_id: str, replies: Replies) -> bool:
+        status, config = replies.statuses.get(site_id), self.listed[site_id]
+        return bool(status and config and status.config_hash == config_hash(config))
 
     def check_asset(self, asset: str | None) -> None:
         """A site is held whole by a pause of an asset that it lacks, so a mistyped id must not be sent."""
-        known = {name: config for name in self.chosen if (config := self.listed[name])}
+        known = {name: config for name in self.chosen if (config := self.listed[name]) and config.assets}
         lacking = [name for name, each in known.items() if asset not in (None, *(a.id for a in each.assets))]
         if lacking:
-            sites = ", ".join(lacking[:NAMED_SITES]) + ", …" * (len(lacking) > NAMED_SITES)
+            sites = ", ".join(lacking[:NAMED_SITES]) + (", …" if len(lacking) > NAMED_SITES else "")
             raise UserError(f"--asset: there is no {asset!r} at {sites}. Choose the sites with --site")
 
     def read(self) -> Replies:
@@ -74,8 +75,6 @@ class Group:
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         for row in cells:
             print("  ".join(map(str.ljust, row, widths)).rstrip())
-        if self.without_assets:
-            print(f"Left out, as their files have no asset: {self.without_assets}.")
         if replies and (others := sorted(replies.statuses.keys() - self.listed.keys())):
             print(for_terminal(f"Not in {self.path}, and so left out: {', '.join(others)}."))
         if replies and replies.fault:

@@ -22,9 +22,8 @@ RETAINED_S = 2.0  # for retained statuses, beyond the round trip that brings mos
 
 class MqttChannel:
     def __init__(self, settings: MqttConfig, path: Path) -> None:
-        logging.getLogger(ReconnectingClient.__module__).setLevel(
-            logging.ERROR
-        )  # the command gives the cause
+        # The command gives the cause of a failed connection itself.
+        logging.getLogger(ReconnectingClient.__module__).setLevel(logging.ERROR)
         name, topics = f"feedercast-{secrets.token_hex(6)}", {f"{outputs_prefix('+')}status": 1}
         self._session = Session(settings, load_credentials(settings, path), name, topics, None, clean=True)
 

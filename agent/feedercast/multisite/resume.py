@@ -17,7 +17,7 @@ def main(args: Namespace) -> int:
     check_reason(args.reason)
     if args.hold and args.all_holds:
         raise UserError("--all-holds: give it or --hold, not both")
-    group = open_group(args).with_assets()
+    group = open_group(args)
     group.check_asset(args.asset)
     before = group.read()
     meant = {site_id: _meant(before.statuses.get(site_id), args) for site_id in group.chosen}
@@ -33,18 +33,12 @@ def main(args: Namespace) -> int:
     after = Replies({site_id for site_id, _ in requests}, has_ended)
     if requests:
         group.channel.ask(requests, after, group.wait_s)
-    rows = [
-        (
-            site_id,
-            *(
-                _of_asked(group, site_id, after, args.asset)
-                if meant[site_id]
-                else _of_other(group, site_id, before, args.asset)
-            ),
-        )
-        for site_id in group.chosen
-        if meant[site_id] or not args.hold
-    ]
+    rows, idle = [], set(group.without_assets())
+    for site_id in group.chosen:
+        if meant[site_id]:
+            rows.append((site_id, *_of_asked(group, site_id, after, args.asset)))
+        elif not args.hold and not (site_id in idle and group.runs_its_file(site_id, before)):
+            rows.append((site_id, *_of_other(group, site_id, before, args.asset)))
     free = [row for row in rows if row[1] in ("resumed", "not paused")]
     of_asset = f" of {args.asset}" if args.asset else ""
     summary = f"No hold{of_asset} awaits a resume at {len(free)} of {len(rows)}."
