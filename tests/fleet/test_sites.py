@@ -8,9 +8,12 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
+from feedercast.config.gateway import StoreConfig
 from feedercast.events import LimitOrder, Pause, Reading
 from feedercast.fleet import wire
 from feedercast.fleet.sites import BRIDGE_LAPSE_S
+from feedercast.fleet.storage import TableStorage
+from feedercast.fleet.table import WriteBuffer
 from feedercast.runtime.history_merge import HistoryMerge
 from feedercast.runtime.runner import SiteRunner
 from feedercast.site import Site
@@ -195,7 +198,8 @@ def test_an_undated_resume_that_is_written_again_after_a_later_pause_does_not_en
     assert [each["reason"] for each in desk.values()[-1]["holds"]] == ["Dispatch is paused: cable works."]
 
 
-def test_a_pause_stops_its_battery_ahead_of_the_records_before_it():
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_pause_stops_its_battery_ahead_of_the_records_before_it(is_edited):
     elm = config([{"id": "a", "rating_kw": 300}], clock="wall", battery=BATTERY)
     desk = Desk(elm, now_s=(START + 1) * STEP_S + 5)
     desk.send(inputs(elm, [START]))
@@ -205,6 +209,8 @@ def test_a_pause_stops_its_battery_ahead_of_the_records_before_it():
     )
     desk.hear(pause)
     assert "cable works" in commands_of(desk, "elm")[-1]["reason"]
+    if is_edited:
+        desk.sites.configure({"elm": replace(elm, batteries=(replace(elm.battery, power_kw=30),))})
     desk.tick(desk.now_s + STEP_S + 100)
     assert commands_of(desk, "elm")[-1]["mode"] == "safe"
 
@@ -271,6 +277,18 @@ def test_a_site_is_stopped_while_the_bridge_may_miss_a_pause(is_mended):
     desk.tick(desk.now_s + (5 if is_mended else BRIDGE_LAPSE_S))
     assert commands_of(desk, "elm")[-1]["mode"] != "safe"
     assert not desk.values(TOPICS.dead_letters)
+
+
+def test_an_edit_loses_nothing_of_a_half_hours_availability():
+    desk, _ = running()
+    for _ in range(120):
+        desk.tick(desk.now_s + 5)
+    desk.sites.configure({"elm": replace(desk.configs[0], store=StoreConfig(record_days=99))})
+    for _ in range(260):
+        desk.tick(desk.now_s + 5)
+    stored = TableStorage("elm", WriteBuffer(desk.table.get))
+    [(_, record)] = stored.records(["asset"], START + 1, START + 2)
+    assert record.body["states_s"]["available"] >= STEP_S - 15
 
 
 def test_a_bug_in_an_import_costs_only_that_message(monkeypatch):

@@ -58,8 +58,8 @@ FAUST_DEFAULTS: dict[str, Any] = {
 
 def make_app(cluster: Cluster, state_dir: Path) -> faust.App:
     fleet = cluster.fleet
-    for key in fleet.settings.faust.keys() - {"id", *Settings.SETTINGS}:
-        raise UserError(f"{fleet.path}: faust.{key}: Faust has no such setting")
+    if unknown := fleet.settings.faust.keys() - {"id", *Settings.SETTINGS}:
+        raise UserError(f"{fleet.path}: faust.{min(unknown)}: Faust has no such setting")
     settings: dict[str, Any] = {
         "id": cluster.settings.prefix,
         "broker": [f"kafka://{broker}" for broker in cluster.settings.brokers],

@@ -13,7 +13,7 @@ from feedercast.fleet.early_pauses import EarlyPauses
 from feedercast.fleet.storage import TableStorage
 from feedercast.fleet.table import WriteBuffer
 from feedercast.fleet.upgrade import open_storage
-from feedercast.fleet.wire import Incoming, Outgoing, Taken
+from feedercast.fleet.wire import Incoming, Outgoing, Position, Taken
 from feedercast.messages import Message
 from feedercast.runtime.clock import SKEW_S, WallClock, kept_time
 from feedercast.runtime.commit import Commit, Stored
@@ -43,7 +43,7 @@ class OpenSite:
     runner: SiteRunner
     storage: TableStorage
     taken: Taken
-    early: EarlyPauses | None  # until they are taken
+    has_taken_early_pauses: bool = False
     idle: Idle | None = None
     adoptions: int = 0  # how often relearning has given it new models
 
@@ -63,22 +63,33 @@ class Partition:
         self.open: dict[str, OpenSite] = {}
         self._outputs_topic, self._wall, self._monotonic = outputs_topic, wall, monotonic
         self._may_be_running = set(stored_sites)
+        # By site: pauses that await their turn. They must hold a site that an edit opens again meanwhile.
+        self._heard: dict[str, dict[Position, Incoming]] = {}
 
     def open_site(self, config: Config, make_runner: MakeRunner) -> OpenSite:
         """That loads no model yet."""
         site_id = config.site.id
         if site_id not in self.open:
             storage = open_storage(site_id, self.buffer, config)
-            taken, early = Taken.of_fact(storage.fact(wire.TAKEN_FACT)), EarlyPauses(site_id, self.buffer)
-            self.open[site_id] = OpenSite(make_runner(config, storage), storage, taken, early)
+            taken = Taken.of_fact(storage.fact(wire.TAKEN_FACT))
+            self.open[site_id] = site = OpenSite(make_runner(config, storage), storage, taken)
             self._may_be_running.add(site_id)
+            for message in list(self._heard.get(site_id, {}).values()):
+                self.hear(site, message)
         return self.open[site_id]
+
+    def save_site(self, site_id: str) -> None:
+        """Before it is closed: commit what would otherwise wait for a later commit."""
+        site = self.open[site_id]
+        site.runner.prepare_to_stop()
+        self.commit(site)
 
     def close_site(self, site_id: str) -> None:
         self.open.pop(site_id).runner.close()
 
     def hear(self, site: OpenSite, message: Incoming) -> None:
         if message.position not in site.taken:
+            self._heard.setdefault(wire.site_of(message), {})[message.position] = message
             with suppress(BadMessageError):  # it is refused in its turn
                 site.runner.hear(wire.to_message(message, site.runner.decoder.is_mapped))
             self.commit(site)
@@ -87,6 +98,7 @@ class Partition:
         """Returns why it, or any part of it, was refused."""
         self._take_early_pauses(site)
         self._wake(site)
+        self._heard.get(site.runner.config.site.id, {}).pop(message.position, None)
         if message.position in site.taken:
             return []
         if wire.is_history(message):
@@ -130,6 +142,16 @@ class Partition:
         if telemetry := site.runner.telemetry():
             self._send(site_id, [telemetry])
 
+    def take_outputs(self) -> list[Outgoing]:
+        outputs, self.outputs = self.outputs, []
+        return outputs
+
+    def keep_early_pause(self, message: Incoming) -> None:
+        """Or resume, for a site that the config lacks."""
+        site_id = wire.site_of(message)
+        self._heard.get(site_id, {}).pop(message.position, None)
+        EarlyPauses(site_id, self.buffer).keep(message)
+
     def stop_all_but(self, configs: Mapping[str, Config]) -> None:
         """Send a last stop to the assets of each site that has left the config."""
         for site_id in sorted(each for each in self._may_be_running if each not in configs):
@@ -153,9 +175,10 @@ class Partition:
 
     def _take_early_pauses(self, site: OpenSite) -> None:
         """Not on opening, which a pause can cause while another site's plan is being solved."""
-        early, site.early = site.early, None
-        for message in early.take_all() if early else ():
-            self.take(site, message)
+        if not site.has_taken_early_pauses:
+            site.has_taken_early_pauses = True
+            for message in EarlyPauses(site.runner.config.site.id, self.buffer).take_all():
+                self.take(site, message)
 
     def _apply(self, site_id: str, storage: TableStorage, commit: Commit) -> None:
         storage.apply(commit)

@@ -13,7 +13,6 @@ from feedercast.config import Config
 from feedercast.dispatch.request import Solved, SolveFailed, SolveRequest
 from feedercast.errors import BadMessageError
 from feedercast.fleet import wire
-from feedercast.fleet.early_pauses import EarlyPauses
 from feedercast.fleet.metrics import FleetMetrics
 from feedercast.fleet.partition import Faults, OpenSite, Partition
 from feedercast.fleet.table import Table, WriteBuffer, Writes
@@ -78,9 +77,10 @@ class Sites:
         """An edited site is opened again, which applies the edit just as a restart would."""
         for partition in self._partitions.values():
             for site_id, site in list(partition.open.items()):
-                ids = [[each.id for each in known.get(site_id, ())] for known in (self._sources, sources)]
-                is_same = site.runner.config == configs.get(site_id) and ids[0] == ids[1]
-                if not is_same or intraday_steps != self._intraday_steps:
+                old = site.runner.config, _ids(self._sources.get(site_id, ())), self._intraday_steps
+                new = configs.get(site_id), _ids(sources.get(site_id, ())), intraday_steps
+                if old != new:
+                    partition.save_site(site_id)
                     self._close(site_id, partition)
         self._configs, self._intraday_steps, self._sources = dict(configs), intraday_steps, sources
         self._homes = {name: wire.home_partition(name.encode(), self._partition_count) for name in configs}
@@ -148,12 +148,9 @@ class Sites:
         """Forwarded inputs and dead letters, and each partition's transaction. Commit before the next job."""
         outgoing, self._outgoing, by_partition = self._outgoing, [], {}
         for number, partition in self._partitions.items():
-            transaction, partition.outputs = (
-                Transaction(partition.outputs, partition.buffer.take_writes()),
-                [],
-            )
-            if any(transaction):
-                by_partition[number] = transaction
+            outputs, writes = partition.take_outputs(), partition.buffer.take_writes()
+            if outputs or writes:
+                by_partition[number] = Transaction(outputs, writes)
         return outgoing, by_partition
 
     def partitions(self) -> set[int]:
@@ -172,17 +169,14 @@ class Sites:
         self.forget(self.partitions())
 
     def _has_outputs(self, key: bytes, number: int) -> bool:
-        return number in self._partitions and any(
-            each.key == key for each in self._partitions[number].outputs
-        )
+        return any(each.key == key for each in self._partition(number).outputs)
 
     def _home_of(self, message: Incoming) -> int:
         home = self._homes.get(wire.site_of(message))
         return wire.home_partition(message.key, self._partition_count) if home is None else home
 
     def _take(self, message: Incoming, number: int) -> None:
-        site_id = wire.site_of(message)
-        config = self._configs.get(site_id)
+        config = self._configs.get(wire.site_of(message))
         try:
             if not (config or wire.pause_in(message)):
                 raise BadMessageError("unknown_site", "the key is not the id of a site in the fleet's config")
@@ -191,7 +185,7 @@ class Sites:
                 self._outgoing.append(wire.forwarded(self._topics, message, home))
                 self._metrics.forwarded.inc()
             elif not config:
-                EarlyPauses(site_id, self._partition(number).buffer).keep(message)
+                self._partition(number).keep_early_pause(message)
                 raise BadMessageError("unknown_site", "the config has no such site; this is kept for it")
             elif refusals := self._partition(number).take(self._site(config, number), message):
                 self._outgoing.append(wire.dead_letter(self._topics, message, refusals[0]))
@@ -248,6 +242,10 @@ class Sites:
         log.warning("Dead letter for %.200r (%s): %.300s", message.key, error.kind, error)
         self._metrics.rejected(error.kind)
         self._outgoing.append(wire.dead_letter(self._topics, message, error))
+
+
+def _ids(sources: Iterable[Source]) -> list[str]:
+    return [each.id for each in sources]
 
 
 def _relearning_rank(site: OpenSite) -> tuple[bool, int, bool]:

@@ -19,7 +19,7 @@ from bisect import bisect
 from collections.abc import Collection, Iterable, Iterator
 from itertools import count, groupby
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from msgspec import Struct, field
 
@@ -39,7 +39,17 @@ FORMAT = 2
 
 T = TypeVar("T")
 Row = tuple[str, int, float, Flag]  # a half-hour: node, slot, load_kw, flag
-StoredRecord = tuple[int, int, RecordKind, dict[str, Any]]  # setup, slot, kind, body
+
+
+class StoredRecord(NamedTuple):
+    setup: int
+    slot: int
+    kind: RecordKind
+    body: dict[str, Any]
+
+    @property
+    def record(self) -> Record:
+        return Record(self.slot, self.kind, self.body)
 
 
 class Head(Struct):
@@ -122,7 +132,8 @@ class TableStorage:
             self._put("head", self._head)  # so that any site with state says its format
         rows = [(row.node, row.slot, float(row.load_kw), row.flag) for row in commit.half_hours]
         kept = [
-            (self._setup_id(setup), slot, kind, dict(body)) for setup, (slot, kind, body) in commit.records
+            StoredRecord(self._setup_id(setup), slot, kind, dict(body))
+            for setup, (slot, kind, body) in commit.records
         ]
         stored = StoredCommit(
             self._head.generation, commit.journal, commit.facts, rows, commit.covariates, kept
@@ -193,9 +204,9 @@ class TableStorage:
     def records(self, kinds: Collection[RecordKind], start: int, stop: int) -> Iterator[tuple[int, Record]]:
         self._fold()
         for number in _days_between(self._head.record_days, start, stop):
-            for setup, slot, kind, body in sorted(self._records_of(number), key=lambda each: each[1]):
-                if kind in kinds and start <= slot < stop:
-                    yield setup, Record(slot, kind, body)
+            for each in sorted(self._records_of(number), key=attrgetter("slot")):
+                if each.kind in kinds and start <= each.slot < stop:
+                    yield each.setup, each.record
 
     def setups(self) -> dict[int, Setup]:
         return dict(enumerate(self._get("setups", list[Setup]) or [], 1))
@@ -242,7 +253,9 @@ class TableStorage:
 
         def day_of(slot: int) -> HistoryDay:
             number = slot // DAY_STEPS
-            return changed.get(number) or changed.setdefault(number, self._day(number))
+            if number not in changed:
+                changed[number] = self._day(number)
+            return changed[number]
 
         for commit in commits:
             for node, slot, load_kw, flag in commit.rows:
@@ -254,16 +267,15 @@ class TableStorage:
         return changed
 
     def _fold_records(self, new: list[StoredRecord]) -> Collection[int]:
-        changed = {
-            number: self._records_of(number) for number in {slot // DAY_STEPS for _, slot, _, _ in new}
+        slots = {each.slot for each in new}
+        changed = {number: self._records_of(number) for number in {slot // DAY_STEPS for slot in slots}}
+        rooms = {
+            slot: Room(each.record for each in changed[slot // DAY_STEPS] if each.slot == slot)
+            for slot in slots
         }
-        earlier: dict[int, list[Record]] = {slot: [] for _, slot, _, _ in new}
-        for _, slot, kind, body in (each for day in changed.values() for each in day if each[1] in earlier):
-            earlier[slot].append(Record(slot, kind, body))
-        rooms = {slot: Room(found) for slot, found in earlier.items()}
-        for setup, slot, kind, body in new:
-            if rooms[slot].admits(Record(slot, kind, body)):
-                changed[slot // DAY_STEPS].append((setup, slot, kind, body))
+        for each in new:
+            if rooms[each.slot].admits(each.record):
+                changed[each.slot // DAY_STEPS].append(each)
         for number, day in changed.items():
             self._put(f"records/{number}", day)
         return changed

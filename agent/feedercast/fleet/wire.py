@@ -9,6 +9,7 @@ from typing import Annotated, NamedTuple
 
 import msgspec
 import numpy as np
+from aiokafka import ConsumerRecord
 from aiokafka.partitioner import murmur2
 
 from feedercast import messages
@@ -173,12 +174,18 @@ def unwrap(value: bytes) -> tuple[str, bytes]:
     return topic, b"{" + value.removeprefix(wrap(topic, b"{"))
 
 
+def status_in(value: bytes | None) -> bytes | None:
+    """Its payload, if a record of the output topic is a status. A forecast is not worth decoding."""
+    start = wrap("status", b"{")
+    return b"{" + value.removeprefix(start) if value and value.startswith(start) else None
+
+
 def topic_of(value: bytes) -> str:
     return decode(value, _Addressed).topic
 
 
-def site_of(message: Incoming) -> str:
-    return message.key.decode(errors="replace")
+def site_of(record: Incoming | ConsumerRecord) -> str:
+    return (record.key or b"").decode(errors="replace")
 
 
 def to_message(message: Incoming, is_mapped: Callable[[str], bool]) -> RawMessage:
@@ -293,7 +300,8 @@ def dead_letter(topics: Topics, message: Incoming, error: BadMessageError) -> Ou
         "offset": offset,
         "value": _text(message.value[: messages.MAX_PAYLOAD_BYTES]),
     }
-    body |= {"topic": message.topic} if message.topic else {}
+    if message.topic:
+        body["topic"] = message.topic
     return Outgoing(topics.dead_letters, site.encode(), msgspec.json.encode(body))
 
 

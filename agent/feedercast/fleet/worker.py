@@ -113,12 +113,14 @@ class Worker:
     def faults(self) -> list[str]:
         """Why the worker can't do its job now. Called from the HTTP server's threads."""
         busy_s = time.monotonic() - (self._busy_since_s or time.monotonic())
-        found = {
-            "the worker is joining its group, or restoring its tables": not self._ready_claim(),
-            "no answer from Kafka": self._unreachable,
-            f"the worker has been stuck for {busy_s:.0f} s": busy_s > STALLED_S,
-        }
-        return [fault for fault, holds in found.items() if holds]
+        found = []
+        if not self._ready_claim():
+            found.append("the worker is joining its group, or restoring its tables")
+        if self._unreachable:
+            found.append("no answer from Kafka")
+        if busy_s > STALLED_S:
+            found.append(f"the worker has been stuck for {busy_s:.0f} s")
+        return found
 
     # Owning partitions
 
@@ -174,8 +176,9 @@ class Worker:
 
     def _drop_claim(self) -> None:
         claim, self._claim = self._claim, None
-        for writer in claim.writers.values() if claim else ():
-            writer.close()
+        if claim:
+            for writer in claim.writers.values():
+                writer.close()
 
     def _ready_claim(self) -> _Claim | None:
         claim = self._claim
@@ -300,8 +303,9 @@ class Worker:
         commits = (
             self._commit_partition(claim.writers[number], each) for number, each in by_partition.items()
         )
-        for failure in filter(None, await asyncio.gather(*commits, return_exceptions=True)):
-            raise failure
+        results = await asyncio.gather(*commits, return_exceptions=True)  # so that none is left running
+        if failures := [each for each in results if each]:
+            raise failures[0]
 
     async def _commit_partition(self, writer: PartitionWriter, transaction: Transaction) -> None:
         committed = await writer.commit(*transaction)

@@ -78,8 +78,9 @@ def points_of(config: Config, settings: Iec104Config) -> list[Point]:
     for node in config.nodes:
         first = settings.first_address(f"node/{node.id}")
         points += _of_node(node, first)
-        for direction, offset in _LIMIT_OFFSETS.items() if node.id in limited else ():
-            points += _of_limit(node.id, direction, first + offset)
+        if node.id in limited:
+            for direction, offset in _LIMIT_OFFSETS.items():
+                points += _of_limit(node.id, direction, first + offset)
     for asset in assets_of(config).values():
         first = settings.first_address(f"asset/{asset.id}")
         points += _of_asset(asset.id, asset.kind == "battery", first)

@@ -29,7 +29,8 @@ def names_many(args: Namespace) -> bool:
         example = 'sites = ["elm-road"]'
         raise UserError(f"{args.config}: sites: missing. List the gateways above [mqtt]: {example}")
     is_many = bool(table.keys() & {"sites", "kafka"}) and "site" not in table
-    for flag in ("day",) if is_many else ("site", "wait", "all_holds"):
+    refused = ("day",) if is_many else ("site", "wait", "all_holds")
+    for flag in refused:
         if getattr(args, flag, None):
             kind = "lists many sites" if is_many else "is one site's file"
             raise UserError(f"--{flag.replace('_', '-')}: it does not apply, as {args.config} {kind}")

@@ -18,8 +18,6 @@ from feedercast.multisite.replies import Replies
 
 LOOK_BACK_S = 120  # for answers that come while the consumer starts, stamped by clocks that differ from ours
 
-_STATUS = wire.wrap("status", b"{")
-
 
 class KafkaChannel:
     def __init__(self, fleet: Fleet) -> None:
@@ -47,10 +45,10 @@ class KafkaChannel:
                 sent[await producer.send(topic, value, key, wire.home_partition(key, partitions))] = site_id
             await asyncio.wait(sent, timeout=wait_s)
         for answer, site_id in sent.items():
-            if not answer.done() or answer.exception():
-                replies.undelivered[site_id] = (
-                    str(answer.exception()) if answer.done() else "it gave no answer"
-                )
+            if not answer.done():
+                replies.undelivered[site_id] = "it gave no answer"
+            elif error := answer.exception():
+                replies.undelivered[site_id] = str(error)
 
     async def _follow(self, replies: Replies, since_s: float, wait_s: float, awaits_answers: bool) -> None:
         """A site is judged only by its newest status, so all that was there is read first."""
@@ -82,6 +80,6 @@ async def _take_batch(consumer: Any, replies: Replies) -> bool:
     """Returns whether there was one."""
     batches = await consumer.getmany(timeout_ms=100)
     for record in (record for batch in batches.values() for record in batch):
-        if (record.value or b"").startswith(_STATUS):
-            replies.take((record.key or b"").decode(errors="replace"), record.value)
+        if payload := wire.status_in(record.value):
+            replies.take(wire.site_of(record), payload)
     return bool(batches)

@@ -12,7 +12,7 @@ from feedercast.errors import BadMessageError
 from feedercast.events import LimitOrder
 from feedercast.limits import Bounds
 from feedercast.outputs import OrderReply
-from feedercast.slots import DAY_S, STEP_HOURS, STEP_S, iso_time, slot_at
+from feedercast.slots import DAY_S, STEP_HOURS, STEP_S, iso_time, next_boundary, slot_at
 
 MAX_ORDERS = 200
 WAIT_STEPS = 4  # after an order's end, for late measurements
@@ -40,7 +40,7 @@ class StandingOrder:
     @property
     def whole(self) -> range:
         """The half-hours that lie within it."""
-        return range(math.ceil(self.since_s / STEP_S), slot_at(self.order.end_s))
+        return range(next_boundary(self.since_s), slot_at(self.order.end_s))
 
     @property
     def judged(self) -> range:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from feedercast.errors import UserError
 from feedercast.files import replacing
-from feedercast.gateway.page.wording import for_terminal, number
+from feedercast.gateway.page.wording import counted, for_terminal, number
 from feedercast.slots import slot_at
 from feedercast.statement import report
 from feedercast.statement.exports import SiteExports, find_exports
@@ -52,7 +52,7 @@ def _summary(sites: list[SiteMonth], month: date) -> list[str]:
         for name in ("avoided_kwh", "remaining_kwh", "unmeasured_hours")
     )
     return [
-        f"{month:%B %Y}, {len(sites)} site{'s' * (len(sites) > 1)}",
+        f"{month:%B %Y}, {counted(len(sites), 'site')}",
         f"  Overload avoided  {avoided} kWh; {remaining} kWh remained",
         f"  Orders met        {total['orders_met']} of {total['orders_due']}",
         f"  Availability      {report.percent(total['availability'])}",

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from feedercast.limits import TOLERANCE
 from feedercast.runtime.export import STATES
 from feedercast.runtime.metering import AVAILABLE
-from feedercast.slots import STEP_HOURS, STEP_S, LocalDays, slot_at
+from feedercast.slots import STEP_HOURS, STEP_S, LocalDays, next_boundary, slot_at
 from feedercast.statement.exports import AssetRow, FlowRow, OrderRow, RefusalRow, SiteExports
 
 MIN_COVERAGE = 0.9  # of a half-hour: with less, its flow and its load may be means of different times
@@ -208,7 +208,7 @@ def _orders(answers: list[OrderRow], slots: range) -> list[OrderRow]:
         first = slot_at(start.timestamp())
         stop = first + 1
         if each.end and each.state not in ("cancelled", "rejected"):
-            stop = math.ceil(each.end.timestamp() / STEP_S)
+            stop = next_boundary(each.end.timestamp())
         if first < slots.stop and stop > slots.start:
             found.append(each)
     return sorted(found, key=lambda each: each.start or each.time)

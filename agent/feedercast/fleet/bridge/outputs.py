@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 
 from feedercast import messages
+from feedercast.fleet import wire
 from feedercast.fleet.bridge.routes import Routes
 from feedercast.fleet.bridge.statuses import Statuses
 from feedercast.fleet.bridge.wills import Wills
@@ -77,10 +78,9 @@ class OutputRelay:
         """Returns those that are neither commands nor statuses."""
         others = []
         for record in records:
-            site_id = (record.key or b"").decode(errors="replace")
-            message = (
-                None if self._statuses.note(record) else self._routes.to_message(site_id, record.value or b"")
-            )
+            if self._statuses.note(record):
+                continue
+            message = self._routes.to_message(wire.site_of(record), record.value or b"")
             if message and message.expires_s:
                 earlier = commands.get(message.topic, ())
                 commands[message.topic] = [*(old for old in earlier if not supersedes(message, old)), message]

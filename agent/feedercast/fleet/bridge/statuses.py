@@ -8,7 +8,6 @@ from feedercast.messages import Message
 from feedercast.slots import STEP_S
 
 FRESH_S = STEP_S + 600  # a worker sends one each half-hour, and midnight's comes some minutes late
-_STATUS = wire.wrap("status", b"{")
 
 
 class Statuses:
@@ -19,11 +18,9 @@ class Statuses:
 
     def note(self, record: ConsumerRecord) -> bool:
         """Takes the next record of the output topic. Returns whether it is a status."""
-        if not (record.value or b"").startswith(_STATUS):
-            return False
-        site_id = (record.key or b"").decode(errors="replace")
-        self._latest[site_id] = record.timestamp / 1000, b"{" + record.value.removeprefix(_STATUS)
-        return True
+        if payload := wire.status_in(record.value):
+            self._latest[wire.site_of(record)] = record.timestamp / 1000, payload
+        return payload is not None
 
     def recall(self, earlier: "Statuses") -> None:
         self._latest = earlier._latest | self._latest

@@ -36,7 +36,8 @@ class BatteryCard(AssetCard):
 
     def notes(self) -> list[str]:
         is_day = self._now.period.kind == "day"
-        return [_SHADOW] * (self._was_virtual if is_day else self._settings.shadow) + super().notes()
+        is_virtual = self._was_virtual if is_day else self._settings.shadow
+        return [_SHADOW, *super().notes()] if is_virtual else super().notes()
 
     def charts(self) -> list[Chart]:
         now, command, power_kw = self._now, self._newest, self._settings.power_kw
@@ -114,7 +115,7 @@ class BatteryCard(AssetCard):
         real = [each for each in self._view.assets.values() if each.kind == "battery" and not each.is_shadow]
         if (free := self._view.flexibility) and real[0] is self._asset:
             for direction, margin in ("import", free.less_import), ("export", free.less_export):
-                note = kwh(margin.energy_kwh) + ", in all batteries" * (len(real) > 1)
+                note = kwh(margin.energy_kwh) + (", in all batteries" if len(real) > 1 else "")
                 yield Figure(f"Free to cut {direction}", kw(margin.power_kw), note)
 
 

@@ -70,8 +70,11 @@ def _reasons(now: Now, alike: list[ConditionView]) -> list[str]:
     for each, _, since_s, _ in alike[:MAX_REASONS]:
         node = f"At {each.node}, " if each.node and each.node not in each.reason else ""
         began = now.when(since_s)
-        reasons.append(node + each.reason + f" That began at {began}." * (began != first))
-    return reasons + [f"And at {len(alike) - MAX_REASONS} more."] * (len(alike) > MAX_REASONS)
+        later = f" That began at {began}." if began != first else ""
+        reasons.append(node + each.reason + later)
+    if len(alike) > MAX_REASONS:
+        reasons.append(f"And at {len(alike) - MAX_REASONS} more.")
+    return reasons
 
 
 def _caused_by_outage(view: SiteView, config: Config) -> list[ConditionView]:

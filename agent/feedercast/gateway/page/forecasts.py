@@ -32,7 +32,9 @@ def as_json(latest: Latest, query: Query) -> Reply:
     def body() -> Iterator[bytes]:
         yield b"{"
         for index, (node, payload) in enumerate(payloads):
-            yield b"," * bool(index) + msgspec.json.encode(node) + b":" + payload
+            if index:
+                yield b","
+            yield msgspec.json.encode(node) + b":" + payload
         yield b"}\n"
 
     return Reply(body(), "application/json")

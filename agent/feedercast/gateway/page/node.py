@@ -35,7 +35,7 @@ class NodeCard:
         self.subtitle = f"sum of {', '.join(node.sum_of)}" if node.sum_of else ""
         self._day = now.days.slots_of(now.period.day)
         self._day_kw = {slot: each for slot, each in found.load_kw.items() if slot in self._day}
-        self._without = ", without the battery" * found.has_battery
+        self._without = ", without the battery" if found.has_battery else ""
 
     def figures(self) -> list[Figure]:
         if self._now.period.kind == "day":
@@ -71,7 +71,9 @@ class NodeCard:
     def days(self) -> list[DayRow]:
         """Each day of the horizon. Today's peak and risk are the latest, and the others midnight's."""
         period, peak, rows = self._now.period, self._seen.peak, []
-        for day, peak_kw, peak_slot, risk in self._series.outlooks().values() if period.kind != "day" else ():
+        if period.kind == "day":
+            return []
+        for day, peak_kw, peak_slot, risk in self._series.outlooks().values():
             time = f"{self._now.local(peak_slot * STEP_S):%H:%M}"
             if day == period.day and peak:
                 peak_kw, risk, time = peak.quantiles_kw, self._seen.p_overload_today, self._peak_time()
@@ -112,7 +114,9 @@ class NodeCard:
             return Figure("Load", "–", "no whole half-hour yet")
         slot = max(loads_kw)
         is_rejected = self._seen.is_rejected or not self._series.is_believed(loads_kw[slot])
-        note = self._now.half_hour(slot) + self._without + ", rejected" * is_rejected
+        note = self._now.half_hour(slot) + self._without
+        if is_rejected:
+            note += ", rejected"
         note += self._caveat(slot)
         return Figure("Load", kw(loads_kw[slot]), note, is_bad=is_rejected)
 
@@ -151,7 +155,9 @@ class NodeCard:
         heat, transformer = self._seen.heat, self._seen.transformer
         if heat and heat.hot_spot_now_c is not None and transformer:
             limit_c = transformer.settings.max_hot_spot_c
-            note = f"estimated; limit {limit_c:g} °C" + ", with no weather" * (heat.assumed_steps > 0)
+            note = f"estimated; limit {limit_c:g} °C"
+            if heat.assumed_steps:
+                note += ", with no weather"
             yield Figure(
                 "Hot spot", f"{heat.hot_spot_now_c:.0f} °C", note, is_bad=heat.hot_spot_now_c > limit_c
             )

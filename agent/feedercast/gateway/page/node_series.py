@@ -82,8 +82,10 @@ class NodeSeries:
         """The chance that each half-hour holds its day's peak. Today's that have passed have none."""
         now, day_ahead, intraday = self._now, self._seen.day_ahead, self._seen.intraday
         runs = [(each.slot, each.p_peak) for each in self._kept if now.period.kind == "day"]
-        runs += [(day_ahead.issued, day_ahead.p_peak)] if day_ahead else []
-        runs += [(intraday.issued, intraday.peak.p_peak)] if intraday and intraday.peak else []
+        if day_ahead:
+            runs.append((day_ahead.issued, day_ahead.p_peak))
+        if intraday and intraday.peak:
+            runs.append((intraday.issued, intraday.peak.p_peak))
         percent = {
             slot: each for first, chances in runs for slot, each in series(now, first, 100 * chances).items()
         }

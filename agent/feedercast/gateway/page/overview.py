@@ -14,7 +14,7 @@ from feedercast.gateway.page.node import NodeCard
 from feedercast.gateway.page.node_series import NodeSeries
 from feedercast.gateway.page.past import Past, read_past
 from feedercast.gateway.page.period import Period, period_of
-from feedercast.gateway.page.wording import Now
+from feedercast.gateway.page.wording import Now, counted
 from feedercast.monitoring.http import Query
 from feedercast.monitoring.latest import Latest
 from feedercast.outputs import WeatherStatus
@@ -44,7 +44,7 @@ class Overview:
     @property
     def alarm_count(self) -> str:
         count = sum(fault.level != "notice" for fault in self.faults)
-        return f"{count} alarm{'s' * (count > 1)}" if count else ""
+        return counted(count, "alarm") if count else ""
 
 
 def pages_of(config: Config) -> range:
@@ -70,7 +70,7 @@ def overview(latest: Latest, config_path: Path, query: Query, page: int | None =
                 cards.append(CurtailableCard(view, settings, past, now))
     overloads = (row for card in cards if isinstance(card, NodeCard) for row in card.overloads())
     time = f"{now.local(now.time_s):%a %d %b %Y, %H:%M:%S}" if now.time_s else "Waiting for the first reading"
-    simulated = "; time follows the readings" * (config.site.clock == "readings")
+    simulated = "; time follows the readings" if config.site.clock == "readings" else ""
     present = now.in_present()
     return Overview(
         site=view.id,

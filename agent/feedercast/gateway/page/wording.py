@@ -51,13 +51,19 @@ def coverage_note(coverage: float) -> str:
 
 def chance(probability: float) -> str:
     """Rounding never makes it look certain."""
-    return "<1%" if 0 < probability < 0.01 else ">99%" if 0.99 < probability < 1 else f"{probability:.0%}"
+    if 0 < probability < 0.01:
+        return "<1%"
+    return ">99%" if 0.99 < probability < 1 else f"{probability:.0%}"
 
 
 def duration(length_s: float) -> str:
     """In the largest unit of which it has two."""
     unit, unit_s = next((each for each in _UNITS_S.items() if length_s >= 2 * each[1]), ("s", 1))
     return f"{max(length_s, 0) // unit_s:.0f}\N{NO-BREAK SPACE}{unit}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def words(name: str) -> str:
