@@ -12,6 +12,8 @@ from feedercast.events import LimitOrder
 from feedercast.slots import STEP_S, Floats
 
 LEVELS: Floats = np.array([1, *range(5, 100, 5), 99]) / 100
+QUANTILE_NAMES = [f"q{round(100 * level):02}" for level in LEVELS]
+QUANTILES = tuple(f"{name}_kw" for name in QUANTILE_NAMES)  # as parts of somebody else's forecast of the load
 
 Flag = Literal["ok", "capped", "incomplete", "battery_unknown"]  # best to worst
 Rank = Literal["objective", "order", "rating"]  # each overrides those before it

@@ -26,7 +26,7 @@ from feedercast.files import replacing
 from feedercast.forecast import Forecaster
 from feedercast.forecast.covariates import RANGES
 from feedercast.forecast.explanation import peak_parts
-from feedercast.outputs import DayAhead
+from feedercast.outputs import QUANTILE_NAMES, DayAhead
 from feedercast.site.doubt import Doubt
 from feedercast.slots import Floats, LocalDays
 from feedercast_sim.commands.flags import with_transformers
@@ -50,7 +50,6 @@ from feedercast_sim.planning.state import FILE_NAME, KEPT_STEPS, Record, State, 
 from feedercast_sim.planning.tables import Layout
 from feedercast_sim.planning.weather import KnownWeather, oddities
 from feedercast_sim.readers import Readings, read_frame
-from feedercast_sim.scoring.losses import QUANTILE_NAMES
 
 __all__ = ["Backtest", "Forecasts", "LoadForecaster", "backtest", "forecast"]
 

@@ -5,8 +5,8 @@ import argparse
 import numpy as np
 import pytest
 
+from feedercast.arguments import battery_size
 from feedercast.config import NodeConfig
-from feedercast.config.battery_size import battery_size
 from feedercast.errors import UserError
 from feedercast_sim.commands import flags
 from feedercast_sim.readers import Measured

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from feedercast.errors import UserError
+from feedercast.outputs import QUANTILE_NAMES
 from feedercast_sim.analyst import LoadForecaster, forecast
-from feedercast_sim.scoring.losses import QUANTILE_NAMES
 from tests import needs
 from tests.sim.cases import feeder_load, feedercast, save, table
 

@@ -80,6 +80,12 @@ def test_it_says_whom_it_waited_for(tmp_path, capsys):
     assert "no agent came online" in capsys.readouterr().err
 
 
+def test_a_rehearsal_on_modbus_sends_nothing_to_a_fleet(tmp_path, capsys):
+    (fleet := tmp_path / "fleet.toml").write_text("[kafka]")
+    assert feedercast("simulate", fleet, tmp_path / "load.csv", "--modbus") == 2
+    assert "a fleet has no Modbus devices" in capsys.readouterr().err
+
+
 def members(session):
     """The live processes of a session."""
     found = []

@@ -68,11 +68,11 @@ def check_assets(
         if asset.peak_goal == "rating" and not (is_limited or any(by_id[node].is_rated for node in shares)):
             raise ValueError(f'{key}.peak_goal: "rating" needs a rating_kw on the node, or import_limit_kw')
     for (first_key, first), (key, second) in combinations(keyed("battery", batteries), 2):
-        for name in _SHARED_KEYS if first.served == second.served else ():
-            if getattr(first, name) != getattr(second, name):
-                raise ValueError(
-                    f"{key}.{name}: must be as in {first_key}, since both serve {first.served!r}"
-                )
+        differing = [name for name in _SHARED_KEYS if getattr(first, name) != getattr(second, name)]
+        if differing and first.served == second.served:
+            raise ValueError(
+                f"{key}.{differing[0]}: must be as in {first_key}, since both serve {first.served!r}"
+            )
 
 
 def _check_meter(key: str, asset: CurtailableConfig, node: NodeConfig, others: Sequence[Asset]) -> None:

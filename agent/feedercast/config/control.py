@@ -36,9 +36,8 @@ def check_control(config: "Config") -> None:
             _require_signs(config, seen)
             _require_powers(config, asset, seen)
             rated = (each.id for each in config.nodes if each.id in shares and each.is_rated)
-            if isinstance(asset, CurtailableConfig) and (
-                unseen := [each for each in (asset.node, *rated) if each not in seen]
-            ):
+            unseen = [each for each in (asset.node, *rated) if each not in seen]
+            if unseen and isinstance(asset, CurtailableConfig):
                 raise ValueError(
                     f'curtailable.control: "grid_limit" needs power at least every {MAX_LOOP_INTERVAL_S} s '
                     f'from [[meters]] of {unseen[0]!r}; or choose "setpoint"'

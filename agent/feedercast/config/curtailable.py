@@ -20,13 +20,12 @@ class CurtailableConfig(Section, frozen=True):
     safe_kw: NotNegative | None = None
     shadow: bool = False  # publish its caps only on `out/shadow_cap`, and command nothing
     upstream: tuple[Id, ...] = ()  # nodes with their own meters that its power also flows through
-    setpoint: SetpointConfig | None = (
-        None  # where to write the cap; without it, something must follow `out/cap`
-    )
+    # where to write the cap; without it, something must follow `out/cap`
+    setpoint: SetpointConfig | None = None
 
     def __post_init__(self) -> None:
-        for key in ("power_kw", "safe_kw") if self.setpoint else ():
-            if getattr(self, key) is None:
+        for key in ("power_kw", "safe_kw"):
+            if self.setpoint and getattr(self, key) is None:
                 raise ValueError(f"{key}: missing, and needed where the gateway writes the cap")
         if self.power_kw is not None and (self.safe_kw or 0) > self.power_kw:
             raise ValueError(f"safe_kw: {self.safe_kw} is above power_kw, {self.power_kw}")

@@ -251,7 +251,8 @@ def metered_under(node_id: str, nodes: Sequence[NodeConfig]) -> list[str]:
     while waiting:
         node = by_id[waiting.pop()]
         waiting += node.sum_of
-        found += [] if node.sum_of else [node.id]
+        if not node.sum_of:
+            found.append(node.id)
     return found
 
 
@@ -279,9 +280,8 @@ def check_devices(
         if not (battery := unmapped.pop(inverter.battery, None)):
             names = ", ".join(repr(each.id) for each in batteries)
             raise ValueError(f"inverter.battery: each inverter must name a different one of {names}")
-        if shared := {*inverter.signals} & {
-            s for each in inverters if each is not inverter for s in each.signals
-        }:
+        of_others = {signal for each in inverters if each is not inverter for signal in each.signals}
+        if shared := of_others.intersection(inverter.signals):
             raise ValueError(f"inverter: two of them read {shared.pop().source.name}")
         _check_inverter(inverter, site)
         if inverter.setpoint and battery.control == "grid_limit":

@@ -14,5 +14,5 @@ def half_hours_of(span: str, key: str = "hours") -> frozenset[int]:
     match = re.fullmatch(f"{_CLOCK}-{_CLOCK}", span, re.ASCII)
     if not match or match[1] == match[2]:
         raise ValueError(f'{key}: {span[:40]!r} is no span of whole half-hours, such as "16:00-19:30"')
-    start, stop = (2 * int(clock[:2]) + (clock[3] == "3") for clock in match.groups())
+    start, stop = (2 * int(clock[:2]) + int(clock[3:]) // 30 for clock in match.groups())
     return frozenset(step % DAY_STEPS for step in range(start, stop if stop > start else stop + DAY_STEPS))

@@ -104,9 +104,10 @@ def with_rating(node: NodeConfig, rating: StatedRating) -> NodeConfig:
         stated = {f"{key}_kw": rating.kw(where)}
     else:
         keys, stated = keys | details, {f"{key}_{rating.unit}": rating.value}
-    keys |= (
-        {"seasons": (*keys["seasons"], Season(months=rating.months, **stated))} if rating.months else stated
-    )
+    if rating.months:
+        keys["seasons"] = (*keys["seasons"], Season(months=rating.months, **stated))
+    else:
+        keys |= stated
     try:
         return LooselyRatedNode(**keys)
     except ValueError as error:

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 from feedercast.config.section import MAX_KW
 from feedercast.forecast.batch import Array
 from feedercast.forecast.columns import interpolated
-from feedercast.outputs import LEVELS
+from feedercast.outputs import QUANTILES
 from feedercast.slots import DAY_STEPS, Floats, LocalDays
 from feedercast.weather_kinds import WEATHER_KINDS
 
 WEATHER = tuple(WEATHER_KINDS)  # in the order of a day's rows of weather
-QUANTILES = tuple(f"q{round(100 * level):02}_kw" for level in LEVELS)  # any two make a forecast of the load
 # The values that are believed.
 RANGES: dict[str, tuple[float, float]] = {
     **{name: kind.bounds for name, kind in WEATHER_KINDS.items()},

@@ -18,7 +18,7 @@ from feedercast.forecast.calendar import CalendarDay
 from feedercast.forecast.calibration import Calibration
 from feedercast.forecast.columns import COLUMN, PEAK, seen_columns, with_peak
 from feedercast.forecast.copula import Copula
-from feedercast.forecast.covariates import QUANTILES, WEATHER
+from feedercast.forecast.covariates import WEATHER
 from feedercast.forecast.distribution import MEDIAN
 from feedercast.forecast.neural.day_ahead import DayAheadModel, DayQuantiles
 from feedercast.forecast.neural.fits import DayFits, DayLesson
@@ -27,6 +27,7 @@ from feedercast.forecast.peak_time import PeakTimePool, recent_peak_times
 from feedercast.forecast.point_forecast import PointCorrection, PointFit
 from feedercast.forecast.pool import Member, Members, Pool, completed_quantiles
 from feedercast.forecast.temperature_tail import with_temperature_tail
+from feedercast.outputs import QUANTILES
 
 SIMPLE_DAYS = 14  # with fewer, the simple forecasters' quantiles are too narrow
 # In error scales: how far a user's quantile may lie from ours in the pool, so that a wrong unit does little

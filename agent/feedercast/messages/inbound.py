@@ -14,7 +14,7 @@ from feedercast.errors import BadMessageError
 from feedercast.messages.outbound import of_asset
 from feedercast.messages.series import BOUNDS, QUANTILE_AT, from_starts, quantile_names, to_event
 from feedercast.messages.times import Time, parse_time
-from feedercast.slots import DAY_STEPS, STEP_S, iso_slot, iso_time, slot_at, steadied
+from feedercast.slots import DAY_S, STEP_S, iso_slot, iso_time, slot_at, steadied
 from feedercast.weather_kinds import WEATHER_KINDS
 
 MAX_PAYLOAD_BYTES = 64 * 1024
@@ -180,7 +180,7 @@ class LimitPayload(Payload, frozen=True, rename={"start": "from", "end": "to"}):
         if self.node is None or self.start is None or self.end is None:
             raise BadMessageError("invalid", "an order with a figure needs node, from and to")
         start_s, end_s = parse_time(self.start), parse_time(self.end)
-        if not 0 < end_s - start_s <= MAX_ORDER_DAYS * DAY_STEPS * STEP_S:
+        if not 0 < end_s - start_s <= MAX_ORDER_DAYS * DAY_S:
             raise BadMessageError("invalid", f"to: must come after from, by {MAX_ORDER_DAYS} days at most")
         return events.LimitOrder(self.id, self.node, start_s, end_s, self.import_kw, self.export_kw)
 
@@ -202,7 +202,7 @@ PAYLOADS: dict[str, type[Payload]] = {
 def parse(topic: str, payload: bytes) -> events.Input:
     """Raises `BadMessageError` of kind `unknown_topic`, `too_large`, `malformed` or `invalid`."""
     head, _, node = topic.partition("/")
-    kind = PAYLOADS.get(f"{head}/<node>") or PAYLOADS.get(f"{head}/<id>") if node else PAYLOADS.get(topic)
+    kind = (PAYLOADS.get(f"{head}/<node>") or PAYLOADS.get(f"{head}/<id>")) if node else PAYLOADS.get(topic)
     if kind is None:
         raise BadMessageError("unknown_topic", f"the inputs are {', '.join(PAYLOADS)}")
     require_small(payload)

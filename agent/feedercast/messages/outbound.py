@@ -30,7 +30,7 @@ from feedercast.outputs import (
 from feedercast.slots import STEP_S, Floats, iso_slot, iso_time, slot_at
 
 SCHEMA = 1
-_LEVEL_KEYS = [f"{level:.2f}" for level in LEVELS]
+LEVEL_KEYS = [f"{level:.2f}" for level in LEVELS]
 _KW_DIGITS, _FRACTION_DIGITS, _PROBABILITY_DIGITS = 4, 5, 8
 _CELSIUS_DIGITS = 2
 _ENCODER = msgspec.json.Encoder(enc_hook=lambda number: number.item())  # numpy's scalars are numbers too
@@ -246,7 +246,7 @@ def _times(first: int, count: int) -> list[str]:
 
 
 def _by_level(values: Floats, digits: int = _KW_DIGITS) -> dict[str, Any]:
-    return dict(zip(_LEVEL_KEYS, _rounded(values, digits), strict=True))
+    return dict(zip(LEVEL_KEYS, _rounded(values, digits), strict=True))
 
 
 def _rounded(values: Floats, digits: int) -> Any:

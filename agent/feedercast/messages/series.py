@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from feedercast import spans
 from feedercast.config.section import MAX_KW
 from feedercast.errors import BadMessageError
 from feedercast.events import PointForecast, Prices, Weather
-from feedercast.forecast.covariates import QUANTILES
 from feedercast.messages.times import MAX_SERIES_DAYS
-from feedercast.outputs import LEVELS
+from feedercast.outputs import LEVELS, QUANTILES
 from feedercast.slots import DAY_STEPS, HOUR_S, STEP_S, Floats, Ints, iso_time
 from feedercast.weather_kinds import WEATHER_KINDS
 
@@ -45,11 +45,8 @@ class Series(NamedTuple):
 
     def cut_at_boundaries(self) -> "Series":
         """The same, with no interval that runs from one half-hour into the next."""
-        firsts = self.starts_s // STEP_S
-        rows, counts = _expand((self.ends_s - 1) // STEP_S - firsts + 1)
-        boundaries_s = (firsts[rows] + counts) * STEP_S
-        starts_s = np.maximum(self.starts_s[rows], boundaries_s)
-        return Series(starts_s, np.minimum(self.ends_s[rows], boundaries_s + STEP_S), self.values[rows])
+        rows, starts_s, ends_s = spans.cut(self.starts_s, self.ends_s, STEP_S)
+        return Series(starts_s, ends_s, self.values[rows])
 
     def half_hourly(self) -> dict[int, float]:
         """By slot, the mean over the part of it that the series covers."""
@@ -80,7 +77,7 @@ def from_instants(quantity: str, times_s: ArrayLike, values: Values) -> Series:
     if len(at_s) < 2:
         return from_starts(at_s, known)
     steps_s = np.diff(at_s)
-    rows, hours = _expand(np.where(steps_s <= MAX_INTERPOLATED_S, -(-steps_s // HOUR_S), 0))
+    rows, hours = spans.repeats(np.where(steps_s <= MAX_INTERPOLATED_S, -(-steps_s // HOUR_S), 0))
     starts_s = at_s[rows] + hours * HOUR_S
     ends_s = np.minimum(starts_s + HOUR_S, at_s[rows + 1])
     return Series(starts_s, ends_s, np.interp((starts_s + ends_s) / 2, at_s, known))
@@ -179,9 +176,3 @@ def _in_order(times_s: ArrayLike, values: Values) -> tuple[Ints, Floats, Ints]:
 def _steadied(times_s: Floats) -> Floats:
     nearest_s = (times_s / _GRID_S).round() * _GRID_S
     return np.where(np.abs(times_s - nearest_s) <= _JITTER_S, nearest_s, times_s.round())
-
-
-def _expand(counts: Ints) -> tuple[Ints, Ints]:
-    """Each row as often as its count, and which of its copies that is: 0, 1, 2 and so on."""
-    rows = np.repeat(np.arange(len(counts)), counts)
-    return rows, np.arange(len(rows)) - (counts.cumsum() - counts)[rows]

@@ -7,6 +7,7 @@ from feedercast.errors import UserError
 from feedercast.files import replacing
 from feedercast_sim import readers
 from feedercast_sim.readers.questions import listing
+from feedercast_sim.readers.site import add_node_flag, chosen_nodes
 from feedercast_sim.readers.tidy import write_tidy
 
 
@@ -17,17 +18,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, required=True, metavar="TIDY.csv", help="gzipped if it ends in .gz"
     )
-    parser.add_argument(
-        "--node", action="append", default=[], metavar="NAME", help="only this node; may be repeated"
-    )
+    add_node_flag(parser)
     readers.add_arguments(parser, listed=True)
 
 
 def main(args: argparse.Namespace) -> None:
     readings = readers.read(args.files, args)
-    for text in args.node:
-        if not ({text} <= (nodes := set(readings.all_nodes)) or set(text.split(",")) <= nodes):
-            raise UserError(f"--node: there is no node {text!r}; there are {listing(readings.all_nodes)}")
+    chosen_nodes(args.node, readings.all_nodes)  # the readers pass over a name that is not there
     if args.out.exists() and any(args.out.samefile(path) for path in args.files):
         raise UserError(f"--out: {args.out} is one of the files being read")
     with replacing(args.out) as draft:

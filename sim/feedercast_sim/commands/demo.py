@@ -5,10 +5,12 @@ import signal
 import sys
 from pathlib import Path
 
+from feedercast import arguments
 from feedercast_sim import readers
 from feedercast_sim.commands import flags
 from feedercast_sim.live.demo import run_demo
-from feedercast_sim.replay.results import make_folder, present
+from feedercast_sim.replay.folder import make_folder
+from feedercast_sim.replay.results import present
 from feedercast_sim.simulation.synthetic import TIMEZONE, synthetic_load
 
 _SYNTHETIC_HISTORY_DAYS = 84
@@ -16,9 +18,9 @@ _SYNTHETIC_HISTORY_DAYS = 84
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="*", type=Path, metavar="FILE", help="default: a synthetic feeder")
-    parser.add_argument("--out", type=Path, default=Path("demo"), metavar="DIR", help="default: demo")
+    flags.add_out(parser, "demo")
     parser.add_argument(
-        "--days", type=flags.count, default=7, metavar="N", help="the most to play; default: 7"
+        "--days", type=arguments.count, default=7, metavar="N", help="the most to play; default: 7"
     )
     readers.add_arguments(parser)
 

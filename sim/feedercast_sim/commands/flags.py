@@ -2,17 +2,14 @@
 
 import argparse
 import dataclasses
-from difflib import get_close_matches
-from math import inf
 from pathlib import Path
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from feedercast.arguments import local_date
-from feedercast.config import BatteryConfig, Config, NodeConfig, SiteConfig
-from feedercast.config.battery_size import battery_size
+from feedercast.arguments import battery_size, count, local_date
+from feedercast.config import BatteryConfig, Config, NodeConfig
 from feedercast.config.section import explain
 from feedercast.config.transformer import TransformerConfig
 from feedercast.errors import UserError
@@ -20,9 +17,14 @@ from feedercast_sim import readers
 from feedercast_sim.parallel import available_cores
 from feedercast_sim.readers import Readings
 from feedercast_sim.readers.ratings import rated
+from feedercast_sim.readers.site import add_node_flag, chosen_nodes, require_node
 from feedercast_sim.scoring.loading import Loading
 from feedercast_sim.simulation.case import Case
 from feedercast_sim.simulation.covariates import by_boundary, forecast_feed, price_feed, weather_feed
+
+
+def add_out(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument("--out", type=Path, default=Path(default), metavar="DIR", help=f"default: {default}")
 
 
 def add_span(parser: argparse.ArgumentParser) -> None:
@@ -51,28 +53,10 @@ def add_jobs(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def positive(text: str) -> float:
-    if not 0 < (value := float(text)) < inf:
-        raise argparse.ArgumentTypeError(f"{text!r} is not above zero")
-    return value
-
-
-def count(text: str) -> int:
-    if (value := int(text)) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is below 1")
-    return value
-
-
 def read_aloud(paths: list[Path], args: argparse.Namespace, config: Config | None) -> Readings:
     readings = readers.read(paths, args, config)
     print(*readings.understood, sep="\n", flush=True)
     return readings
-
-
-def config_of_file(name: str, readings: Readings) -> Config:
-    """A site with each of the file's nodes, no rating and no battery."""
-    site = SiteConfig(name, readings.timezone or "UTC", clock="readings")
-    return Config(site, tuple(NodeConfig(node) for node in readings.all_nodes or readings.load_kw.columns))
 
 
 def with_covariates(case: Case, args: argparse.Namespace) -> Case:
@@ -106,9 +90,7 @@ def _without_sensor(node: NodeConfig) -> NodeConfig:
 
 
 def add_nodes(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--node", action="append", default=[], metavar="NAME", help="only this node; may be repeated"
-    )
+    add_node_flag(parser)
     parser.add_argument(
         "--rating",
         action="append",
@@ -159,12 +141,13 @@ def add_battery(parser: argparse.ArgumentParser) -> None:
 
 def with_nodes(config: Config, args: argparse.Namespace) -> Config:
     """Apply `--rating`, `--node` and `--thermal`. A node brings its members, and an asset the others."""
-    by_id = {node.id: node for node in config.nodes}
-    kept = {_known(by_id, name, "--node") for name in _names(args.node, by_id)} or set(by_id)
+    kept = chosen_nodes(args.node, [node.id for node in config.nodes])
     has_assets = any(asset.node in kept for asset in config.assets)
-    kept |= {node for asset in config.assets if has_assets for node in config.shares(asset)}
+    if has_assets:
+        kept.update(config.carrying())
     for node in reversed(config.feeders_first()):
-        kept.update(node.sum_of if node.id in kept else ())
+        if node.id in kept:
+            kept.update(node.sum_of)
     nodes = (node for node in rated(config.nodes, args.rating) if node.id in kept)
     try:
         config = replace(config if has_assets else config.without_assets(), nodes=tuple(nodes))
@@ -185,7 +168,7 @@ def batteries_of(case: Case, args: argparse.Namespace) -> tuple[BatteryConfig, .
             "--battery-node, --objective and --control need a battery, such as --battery 40kW,100kWh"
         )
     if args.battery_node:
-        _known({node.id: node for node in case.config.nodes}, args.battery_node, "--battery-node")
+        require_node(args.battery_node, [node.id for node in case.config.nodes], "--battery-node")
     if len(own) > 1:
         if sizes or args.battery_node:
             raise UserError(
@@ -215,14 +198,3 @@ def most_loaded(case: Case) -> str:
         return False, np.fmax.reduce(case.load_kw(node.id, case.played), initial=-np.inf)
 
     return max(case.config.nodes, key=rank).id
-
-
-def _names(given: list[str], nodes: dict[str, NodeConfig]) -> list[str]:
-    return [name for text in given for name in ([text] if text in nodes else text.split(","))]
-
-
-def _known(nodes: dict[str, NodeConfig], name: str, flag: str) -> str:
-    if name not in nodes:
-        near = get_close_matches(name, nodes, n=5, cutoff=0)
-        raise UserError(f"{flag}: there is no node {name!r}; the nearest are {', '.join(map(repr, near))}")
-    return name

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from feedercast.arguments import local_date
-from feedercast.config import MAX_PLANNED_NODES, Config, NodeConfig, SiteConfig, load_config
+from feedercast.config import MAX_PLANNED_NODES, load_config
 from feedercast.errors import UserError
 from feedercast.slots import slot_at
 from feedercast_sim import readers
@@ -19,6 +19,7 @@ from feedercast_sim.planning.run import DEFAULT_DAYS, Request, forecast_network
 from feedercast_sim.planning.state import FILE_NAME, open_state
 from feedercast_sim.planning.weather import coverage
 from feedercast_sim.readers.ratings import unmatched
+from feedercast_sim.readers.site import plain_config
 from feedercast_sim.report.words import Finding, moment
 
 _UNFINISHED = ".unfinished.sqlite"  # with no --state, a long run's models wait here until it ends
@@ -56,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="also show how honest the chances would have been in the file's past weeks, or spans of --days",
     )
     parser.add_argument("--config", type=Path, metavar="SITE.toml", help="for sums, ratings and holidays")
-    parser.add_argument("--out", type=Path, default=Path("forecast"), metavar="DIR", help="default: forecast")
+    flags.add_out(parser, "forecast")
     parser.add_argument(
         "--format", choices=["csv", "parquet"], default="csv", help="of the tables; default: csv"
     )
@@ -66,15 +67,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> None:
     given = load_config(args.config, MAX_PLANNED_NODES) if args.config else None
-    _check(args)
+    _refuse_overwriting(args)
     with ExitStack() as stack:
         file = stack.enter_context(readers.open_readings(args.files, args, given))
         print(*file.understood, sep="\n", flush=True)
         state = stack.enter_context(open_state(args.state / FILE_NAME)) if args.state else None
-        site = SiteConfig(args.files[0].name, file.timezone or "UTC", clock="readings")
         absent = remembered(state, file.all_nodes, file.read(file.nodes[:1])) if state else []
-        nodes = [*file.all_nodes, *absent]
-        config = given or Config(site, tuple(map(NodeConfig, nodes)))
+        config = given or plain_config(args.files[0].name, file.timezone, [*file.all_nodes, *absent])
         about_ratings = unmatched([node.id for node in config.nodes], args.rating)
         network = Network(flags.with_nodes(flags.for_replay(config), args), file.nodes, file.read, state)
         request = Request.of(
@@ -87,12 +86,7 @@ def main(args: argparse.Namespace) -> None:
         request.require_weather_ahead()
         more, notes = list(_about_the_file(network, request)), list(file.understood)
         if args.weather:
-            now = request.coming.start
-            history = range(
-                max(slot_at(network.sample.load_kw.index[0].timestamp()), now - HISTORY_STEPS), now
-            )
-            covers = coverage(request.course.covariates, history, request.coming)
-            notes.append(f"Weather from {args.weather.name} {covers}{request.weather.credit}")
+            notes.append(_about_the_weather(args.weather, network, request))
             print(notes[-1], flush=True)
 
         is_long = not state and len(network.config.nodes) > BATCH_NODES
@@ -103,15 +97,17 @@ def main(args: argparse.Namespace) -> None:
     results.print()
 
 
-def _check(args: argparse.Namespace) -> None:
-    try:
-        SiteConfig("check", args.timezone or "UTC")
-    except ValueError as error:
-        raise UserError(f"--{error}") from error
+def _refuse_overwriting(args: argparse.Namespace) -> None:
     inputs = {Path(path).resolve() for path in [*args.files, *args.rating, args.weather or "."]}
     for path in (args.out / f"{name}.{args.format}" for name in TABLES):
         if path.resolve() in inputs:
             raise UserError(f"--out: {path} is one of the files being read")
+
+
+def _about_the_weather(path: Path, network: Network, request: Request) -> str:
+    now, first = request.coming.start, slot_at(network.sample.load_kw.index[0].timestamp())
+    covers = coverage(request.course.covariates, range(max(first, now - HISTORY_STEPS), now), request.coming)
+    return f"Weather from {path.name} {covers}{request.weather.credit}"
 
 
 def _about_the_file(network: Network, request: Request) -> Iterator[Finding]:

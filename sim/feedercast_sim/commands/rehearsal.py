@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from feedercast import arguments
 from feedercast.config import Config
 from feedercast.config.devices import metered_under
 from feedercast.errors import UserError
 from feedercast.slots import DAY_S
-from feedercast_sim.commands import flags
 from feedercast_sim.simulation.plant import FAULT_KINDS, TYPICAL, Dynamics, Fault, clear_sky, clouds
 
 _FIGURES = {"stuck": 0.5, "weak": 0.3, "scaled": 10.0}
@@ -22,17 +22,17 @@ _KEYS = "dead_time", "ramp", "deadband", "phase_shares", "solar", "fault", "faul
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the plant, with --modbus").add_argument
     add("--dead-time", type=float, metavar="SECONDS", help="before the inverter responds; default: 2")
-    add("--ramp", type=flags.positive, metavar="PERCENT", help="of its power, a second; default: 17")
+    add("--ramp", type=arguments.positive, metavar="PERCENT", help="of its power, a second; default: 17")
     add("--deadband", type=float, metavar="PERCENT", help="a smaller setpoint gives nothing; default: 2.5")
-    add("--phase-shares", type=flags.positive, nargs=3, metavar="X", help="of its power; default: equal")
-    add("--solar", type=flags.positive, metavar="KW", help="add synthetic panels, under broken cloud")
+    add("--phase-shares", type=arguments.positive, nargs=3, metavar="X", help="of its power; default: equal")
+    add("--solar", type=arguments.positive, metavar="KW", help="add synthetic panels, under broken cloud")
     add(
         "--fault",
         choices=FAULT_KINDS,
         help="stuck charges at half its power, weak gives 30%%, and scaled ten times too much",
     )
     add("--fault-after", type=float, metavar="SECONDS", help="from the start; default: 0")
-    add("--fault-for", type=flags.positive, metavar="SECONDS", help="default: for ever")
+    add("--fault-for", type=arguments.positive, metavar="SECONDS", help="default: for ever")
 
 
 def check(args: argparse.Namespace) -> None:

@@ -5,12 +5,14 @@ from dataclasses import replace
 from math import prod
 from pathlib import Path
 
+from feedercast import arguments
 from feedercast.config import MAX_PLANNED_NODES, load_config
 from feedercast.errors import UserError
 from feedercast_sim import readers
 from feedercast_sim.commands import flags
 from feedercast_sim.policies.goal import goal_of
 from feedercast_sim.readers.ratings import unmatched
+from feedercast_sim.readers.site import plain_config
 from feedercast_sim.replay.drive import Delays
 from feedercast_sim.replay.folder import drafted
 from feedercast_sim.replay.results import OPTIONAL_FILES, print_results, write_results
@@ -30,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files", nargs="+", type=Path, metavar="FILE", help="readings, or the folder of an export"
     )
-    parser.add_argument("--out", type=Path, default=Path("replay"), metavar="DIR", help="default: replay")
+    flags.add_out(parser, "replay")
     parser.add_argument("--config", type=Path, metavar="SITE.toml", help="default: each node of the file")
     flags.add_span(parser)
     flags.add_nodes(parser)
@@ -45,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--intraday-steps",
-        type=flags.count,
+        type=arguments.count,
         default=LEADS,
         metavar="N",
         help=f"half-hours written of each update; default: {LEADS}",
@@ -89,45 +91,54 @@ def _case(args: argparse.Namespace, trial: Trial | None) -> tuple[Case, list[str
         raise UserError(f"{args.files[0]} is an export, which is replayed on its own")
     config = load_config(args.config, MAX_PLANNED_NODES) if args.config else trial.config if trial else None
     readings = flags.read_aloud([trial.load_file] if trial else args.files, args, config)
-    config = flags.for_replay(config or flags.config_of_file(args.files[0].name, readings))
+    config = flags.for_replay(
+        config or plain_config(args.files[0].name, readings.timezone, readings.all_nodes)
+    )
     first = args.first or (trial.first_day if trial else None)
     case = make_case(flags.with_nodes(config, args), readings, first, args.last)
     case = case.with_assets(flags.batteries_of(judged_site(case), args), case.config.curtailable)
     battery = case.config.battery
     case = flags.with_covariates(judged_site(case), args)
     case = replace(case, orders=read_orders(args.limits, case)) if args.limits else case
-    notes: list[str] = []
-    for asset in case.config.assets:
-        if not case.basis(asset.node).has_kw:
-            kind = "a battery" if asset in case.config.batteries else "a cap"
-            raise UserError(f"{kind} at {asset.node} needs its load in kW: {NEEDS_VOLTS}")
-    if case.config.assets and not case.has_lone_battery:
-        for each in case.config.batteries:
-            goal_of(case.with_battery(each))
-        notes += map(described, case.config.assets)
-    elif battery:
-        goal_of(case)  # refuses a cost objective with no prices now, not after the run
-        notes.append(
-            f"Battery: {battery.power_kw:,g} kW and {battery.capacity_kwh:,g} kWh at {battery.node}, "
-            f"kept between {battery.soc_min:.0%} and {battery.soc_max:.0%}, "
-            f"with a round trip of {prod(battery.efficiencies):.0%}."
-        )
-        notes += [
-            f"It keeps {node.id} within its temperatures."
-            if case.limits.on_heat(node.id)
-            else f"It keeps {node.id} to a fixed limit of {number(transformer.fixed_limit_kw)} kW."
-            for node in case.config.battery_path()
-            if (transformer := case.limits.transformers.get(node.id))
-        ]
-    elif args.battery_delay is not None:
-        raise UserError("--battery-delay: the site has no battery; give --battery, or a config with one")
+    _require_playable(case, args)
+    notes = _about_the_assets(case)
     if delays := _delays(args):
         reports = f", and the battery's reports {delays.battery_s:g} s" if battery else ""
         notes.append(
             f"On the wall clock: readings arrive {delays.meter_s:g} s after each half-hour{reports}."
         )
-    notes += trial.notes(case) if trial else []
+    if trial:
+        notes += trial.notes(case)
     warnings = unmatched([node.id for node in config.nodes], args.rating)
     for note in [*notes, *warnings]:
         print(note, flush=True)
     return case, [*readings.understood, *notes], warnings
+
+
+def _require_playable(case: Case, args: argparse.Namespace) -> None:
+    """What would otherwise fail only after the run."""
+    for asset in case.config.assets:
+        if not case.basis(asset.node).has_kw:
+            kind = "a battery" if asset in case.config.batteries else "a cap"
+            raise UserError(f"{kind} at {asset.node} needs its load in kW: {NEEDS_VOLTS}")
+    for battery in case.config.batteries:
+        goal_of(case.with_battery(battery))  # it refuses a cost objective with no prices
+    if args.battery_delay is not None and not case.config.batteries:
+        raise UserError("--battery-delay: the site has no battery; give --battery, or a config with one")
+
+
+def _about_the_assets(case: Case) -> list[str]:
+    if not case.has_lone_battery:
+        return list(map(described, case.config.assets))
+    battery = case.battery
+    notes = [
+        f"Battery: {battery.power_kw:,g} kW and {battery.capacity_kwh:,g} kWh at {battery.node}, "
+        f"kept between {battery.soc_min:.0%} and {battery.soc_max:.0%}, "
+        f"with a round trip of {prod(battery.efficiencies):.0%}."
+    ]
+    for node in case.config.battery_path():
+        if case.limits.on_heat(node.id):
+            notes.append(f"It keeps {node.id} within its temperatures.")
+        elif transformer := case.limits.transformers.get(node.id):
+            notes.append(f"It keeps {node.id} to a fixed limit of {number(transformer.fixed_limit_kw)} kW.")
+    return notes

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from feedercast import arguments
 from feedercast.config import Config, load_config
 from feedercast.config.section import read_toml
 from feedercast.credentials import load_credentials
@@ -34,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     pace = parser.add_mutually_exclusive_group()
     pace.add_argument(
         "--speed",
-        type=flags.positive,
+        type=arguments.positive,
         metavar="X",
         help="1800 plays a half-hour each second; default: as fast as the agent answers",
     )
@@ -53,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--patience",
-        type=flags.positive,
+        type=arguments.positive,
         default=300,
         metavar="SECONDS",
         help="how long to wait for the broker or the agent; default: 300",
@@ -65,6 +66,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> None:
     rehearsal.check(args)
     if "kafka" in read_toml(args.config):
+        if args.modbus:
+            raise UserError(f"--modbus: {args.config} is a fleet's file, and a fleet has no Modbus devices")
         _play_fleet(args)
         return
     config = load_config(args.config)

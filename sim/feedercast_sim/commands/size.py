@@ -7,14 +7,15 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from feedercast.arguments import battery_size, count
 from feedercast.config import MAX_PLANNED_NODES, BatteryConfig, load_config
-from feedercast.config.battery_size import battery_size
 from feedercast.config.section import MAX_KW
 from feedercast.errors import UserError
 from feedercast_sim import readers
 from feedercast_sim.commands import flags
 from feedercast_sim.readers.ratings import unmatched
-from feedercast_sim.replay.results import make_folder
+from feedercast_sim.readers.site import chosen_nodes, plain_config
+from feedercast_sim.replay.folder import make_folder
 from feedercast_sim.report.words import NEEDS_VOLTS
 from feedercast_sim.scoring.loading import Loading
 from feedercast_sim.simulation.case import Case, make_case
@@ -67,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config", type=Path, metavar="SITE.toml", help="for ratings and the battery's other settings"
     )
-    parser.add_argument("--out", type=Path, default=Path("size"), metavar="DIR", help="default: size")
+    flags.add_out(parser, "size")
     flags.add_span(parser)
     flags.add_jobs(parser)
     readers.add_arguments(parser)
@@ -95,14 +96,16 @@ def sizes(text: str) -> list[float]:
 
 
 def weeks(text: str) -> int:
-    return 0 if text == "0" else flags.count(text)
+    return 0 if text == "0" else count(text)
 
 
 def main(args: argparse.Namespace) -> None:
     question = _question(args)
     config = load_config(args.config, MAX_PLANNED_NODES) if args.config else None
     readings = flags.read_aloud(args.files, args, config)
-    config = flags.for_replay(config or flags.config_of_file(args.files[0].name, readings))
+    config = flags.for_replay(
+        config or plain_config(args.files[0].name, readings.timezone, readings.all_nodes)
+    )
     case = make_case(flags.with_nodes(config, args), readings, args.first, args.last)
     notes, replay_flags = list(readings.understood), ["--from", str(args.first)] if args.first else []
     if args.weather:
@@ -117,8 +120,8 @@ def main(args: argparse.Namespace) -> None:
     for note in notes[len(readings.understood) :]:
         print(note, flush=True)
 
-    chosen = {name for text in args.node for name in (text, *text.split(","))}
-    nodes = [node.id for node in case.config.nodes if not chosen or node.id in chosen]
+    chosen = chosen_nodes(args.node, [node.id for node in case.config.nodes])  # without their members
+    nodes = [node.id for node in case.config.nodes if node.id in chosen]
     judged = _judged(case, nodes, args)
     make_folder(args.out)
     studies = study(list(judged.values()), question, args.jobs)

@@ -3,12 +3,11 @@
 import argparse
 from dataclasses import replace
 from importlib import import_module
-from pathlib import Path
 
 from feedercast_sim import readers
 from feedercast_sim.commands import flags
 from feedercast_sim.data_folder import add_data_flag
-from feedercast_sim.replay.results import make_folder
+from feedercast_sim.replay.folder import make_folder
 from feedercast_sim.studies import STUDIES, Effort
 from feedercast_sim.studies.agent import IN_SAMPLE
 from feedercast_sim.studies.data import describe, load
@@ -21,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     summaries = "; ".join(f"{name}: {study.summary}" for name, study in STUDIES.items())
     parser.add_argument("name", choices=STUDIES, metavar="NAME", help=summaries)
     add_data_flag(parser, "a file of readings, one data set's folder, or the folder of public data")
-    parser.add_argument("--out", type=Path, default=Path("study"), metavar="DIR", help="default: study")
+    flags.add_out(parser, "study")
     parser.add_argument("--node", help="study this column alone")
     parser.add_argument("--quick", action="store_true", help="a short run, to see that it works")
     flags.add_jobs(parser)

@@ -11,12 +11,12 @@ import pyarrow as pa
 
 from feedercast.config import Config
 from feedercast.limits import SIGNS
+from feedercast.outputs import QUANTILE_NAMES
 from feedercast.slots import STEP_S, Floats
 from feedercast_sim.planning.answer import SHOWN, Answer, Detail
 from feedercast_sim.planning.backtest import Trial
 from feedercast_sim.planning.run import Request
 from feedercast_sim.report.tables import without_nominal_kw
-from feedercast_sim.scoring.losses import QUANTILE_NAMES
 
 _TIME = pa.timestamp("us", "UTC")
 _TEXT_COLUMNS = ("node", "direction", "set_aside", "warnings", "unit", "worst_phase")

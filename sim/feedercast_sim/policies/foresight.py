@@ -72,7 +72,8 @@ def _costs(goal: Goal, seen: slice, peak_prices: Floats) -> Floats:
     scale = float(np.abs(exports).max() + premium.max() + goal.peak_per_kw + goal.wear_per_kwh) or 1.0
     overload = np.full_like(exports, 100 * scale)  # as for the agent, the rating comes first
     discharging = STEP_HOURS * goal.wear_per_kwh - exports
-    blocks = [exports + _TIE_BREAK * scale, discharging, 0 * exports, premium, overload, peak_prices]
+    storing = np.zeros_like(exports)
+    blocks = [exports + _TIE_BREAK * scale, discharging, storing, premium, overload, peak_prices]
     return np.asarray(np.concatenate(blocks) / scale)
 
 

@@ -44,12 +44,10 @@ def goal_of(case: Case) -> Goal:
     settings, free = case.battery, _free(case)
     if settings.objective == "self_consumption":
         return replace(free, import_per_kwh=np.ones(len(case.played)))
+    if settings.objective == "peak" and settings.peak_goal == "lowest":
+        return replace(free, peak_per_kw=1)
     if settings.objective == "peak":
-        return (
-            replace(free, peak_per_kw=1)
-            if settings.peak_goal == "lowest"
-            else replace(free, overload_per_kwh=1)
-        )
+        return replace(free, overload_per_kwh=1)
     if bill := bill_of(case):
         return bill
     raise UserError('objective = "cost" needs import prices: a [battery.tariff] in the config, or --prices')
@@ -78,20 +76,19 @@ def bill_of(case: Case) -> Goal | None:
 
 def _free(case: Case) -> Goal:
     ceiling_kw, export_kw = case.at_battery(case.limits.bounds, case.played)
-    nothing = np.zeros(len(case.played))
-    return Goal(nothing, nothing, case.day_numbers(case.played), nothing - inf, ceiling_kw, -export_kw)
+    no_price, no_peak_kw = np.zeros(len(case.played)), np.full(len(case.played), -inf)
+    return Goal(no_price, no_price, case.day_numbers(case.played), no_peak_kw, ceiling_kw, -export_kw)
 
 
 def _prices(case: Case) -> Rates:
     """The tariff's rates, overwritten by the last word of the price file."""
     prices = rates(case.battery.tariff, case.days, case.played)
-    for event in (event for _, events in sorted(case.covariates.items()) for event in events):
-        if isinstance(event, Prices):
-            rows = np.array(event.slots) - case.played.start
-            inside = (rows >= 0) & (rows < len(case.played))
-            for ours, given in zip(prices, (event.import_per_kwh, event.export_per_kwh), strict=True):
-                if given is not None:
-                    ours[rows[inside]] = np.array(given)[inside]
+    for _, event in case.covariates_of(Prices):
+        rows = np.array(event.slots) - case.played.start
+        inside = (rows >= 0) & (rows < len(case.played))
+        for ours, given in zip(prices, (event.import_per_kwh, event.export_per_kwh), strict=True):
+            if given is not None:
+                ours[rows[inside]] = np.array(given)[inside]
     return prices
 
 

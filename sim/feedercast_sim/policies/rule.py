@@ -81,15 +81,15 @@ class _Rules:
         # So steep that each price level is used to the full before the next, and evenly within itself.
         steepness = 1000 * self._case.battery.power_kw / (np.nanmax(np.abs(prices)) or 1)
         daily_kw = self._levelling_kw(steepness * prices)
-        daily_kw[
-            np.nansum(daily_kw * prices - self._goal.wear_per_kwh * daily_kw.clip(max=0), axis=1) >= 0
-        ] = 0
+        daily_cost = np.nansum(daily_kw * prices - self._goal.wear_per_kwh * daily_kw.clip(max=0), axis=1)
+        daily_kw[daily_cost >= 0] = 0
         if not self._has_loop:
             yield self._hold_setpoints(daily_kw)
             return
-        for limit_kw in chain(
-            [np.full(len(daily_kw), inf)], self._daily_limits() if self._goal.peak_per_kw else []
-        ):
+        limits_kw = [np.full(len(daily_kw), inf)]
+        if self._goal.peak_per_kw:
+            limits_kw += self._daily_limits()
+        for limit_kw in limits_kw:
             yield self._hold_limits(limit_kw, daily_kw[self._day, self._clock_step], floor_kw=0)
 
     def _daily_limits(self) -> Iterator[Floats]:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
-import pandas as pd
 
-from feedercast.slots import DAY_STEPS, STEP_S, Floats, Ints
+from feedercast.slots import DAY_STEPS, Floats, Ints
 from feedercast_sim.readers.node_loads import NodeLoad
 from feedercast_sim.readers.questions import QuestionError, flag, listing
+from feedercast_sim.timestamps import starts_of
 
 WILD_PEAK_RATIO = 15  # to the 95th percentile; a day's total among half-hours is about 30
 TURNED = "the sign may be turned (--scale), as the load is lowest in the evening and never positive, in"
@@ -48,5 +48,4 @@ def which_sign(turned: list[str], of_nodes: int, source: str) -> QuestionError:
 
 @lru_cache(4)
 def _hours(slots: range, timezone: str) -> Ints:
-    starts = pd.to_datetime(np.arange(slots.start, slots.stop) * STEP_S, unit="s", utc=True)
-    return starts.tz_convert(timezone).hour.to_numpy(np.int64)
+    return starts_of(slots, timezone).hour.to_numpy(np.int64)

@@ -5,6 +5,7 @@ from math import inf
 from pathlib import Path
 from typing import Any, get_args
 
+from feedercast.arguments import number, positive
 from feedercast.config.devices import Unit
 from feedercast.errors import UserError
 from feedercast_sim.readers.layout import ON_CHANGE, Layout, load_layout
@@ -62,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, listed: bool = False) -> N
         "--max-hold",
         "the longest that a value logged on change holds",
         dest="max_hold_hours",
-        type=_positive,
+        type=positive,
         metavar="HOURS",
     )
     add("--duplicates", "what to keep of two values for one time", choices=["first", "last", "mean"])
@@ -86,7 +87,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, listed: bool = False) -> N
     add("--tidy", "each column is a node in kW, whatever its name", action="store_true")
     add("--unit", ", ".join(_UNITS.values()), type=_unit)
     add("--cumulative", "whether energy is a running count", action=argparse.BooleanOptionalAction)
-    add("--rollover", "where a running count goes back to zero", type=_positive, metavar="COUNT")
+    add("--rollover", "where a running count goes back to zero", type=positive, metavar="COUNT")
     add(
         "--scale",
         "multiplies the load; -1 turns its sign; may be repeated",
@@ -99,44 +100,31 @@ def add_arguments(parser: argparse.ArgumentParser, *, listed: bool = False) -> N
         "--line-voltage",
         "between phases, for three-phase amps",
         dest="line_voltage_v",
-        type=_positive,
+        type=positive,
         metavar="V",
     )
-    add("--voltage", "from phase to neutral, for amps", dest="voltage_v", type=_positive, metavar="V")
+    add("--voltage", "from phase to neutral, for amps", dest="voltage_v", type=positive, metavar="V")
     add("--phases", "how many phases carry the stated current", type=int, choices=[1, 2, 3])
     add("--power-factor", "for amps and volt-amperes", type=_power_factor, metavar="PF")
 
 
-def _factor(text: str) -> float:
-    try:
-        if 0 < abs(value := float(text)) < inf:
-            return value
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is zero or no number")
-
-
-def _positive(text: str) -> float:
-    if (value := _factor(text)) < 0:
-        raise argparse.ArgumentTypeError(f"{text!r} is not above zero")
-    return value
-
-
 def _power_factor(text: str) -> float:
-    if (value := _positive(text)) > 1:
+    if (value := positive(text)) > 1:
         raise argparse.ArgumentTypeError("must be at most 1")
     return value
 
 
 def _scale(text: str) -> tuple[str, float]:
     node, _, factor = text.rpartition("=")
-    return node, _factor(factor)
+    if not 0 < abs(number(factor)) < inf:
+        raise argparse.ArgumentTypeError(f"{factor!r} is zero or no number")
+    return node, float(factor)
 
 
 def _interval_s(text: str) -> int:
     if text == "change":
         return ON_CHANGE
-    if not 1 <= (seconds := 60 * _positive(text)) <= 3600:
+    if not 1 <= (seconds := 60 * positive(text)) <= 3600:
         raise argparse.ArgumentTypeError(f"{text!r} minutes is not between a second and an hour")
     return round(seconds)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from feedercast.ingest.intervals import MIN_COVERED_S
 from feedercast.slots import STEP_S, Floats, slots_touched
+from feedercast.spans import cut
 from feedercast_sim.readers.layout import ON_CHANGE
 from feedercast_sim.readers.notes import Notes
 from feedercast_sim.readers.spans import Spans
@@ -29,23 +30,18 @@ def means(spans: Spans, slots: range, step_s: int = STEP_S, notes: Notes | None 
     start_s, count = slots.start * STEP_S, len(slots) * STEP_S // step_s
     starts_s, ends_s = spans.starts_s - start_s, spans.ends_s - start_s
     firsts = starts_s // step_s
-    if (ends_s - starts_s == step_s).all() and (firsts * step_s == starts_s).all():
+    if (ends_s - starts_s == step_s).all() and (firsts * step_s == starts_s).all():  # each fills one step
         values = np.full(count, np.nan)
         values[firsts] = spans.values
         return values
     is_known = ~np.isnan(spans.values)
-    starts_s, ends_s, firsts = starts_s[is_known], ends_s[is_known], firsts[is_known]
-    pieces = (ends_s - 1) // step_s - firsts + 1  # each span is cut at the steps' edges
-    span = np.repeat(np.arange(len(pieces)), pieces)
-    step = firsts[span] + np.arange(len(span)) - (np.cumsum(pieces) - pieces)[span]
-    lengths_s = np.minimum(ends_s[span], (step + 1) * step_s) - np.maximum(starts_s[span], step * step_s)
-    covered_s = np.bincount(step, lengths_s, count)
-    values = np.bincount(step, lengths_s / covered_s[step] * spans.values[is_known][span], count).astype(
-        float
-    )
+    rows, starts_s, ends_s = cut(starts_s[is_known], ends_s[is_known], step_s)
+    steps, lengths_s = starts_s // step_s, ends_s - starts_s
+    covered_s = np.bincount(steps, lengths_s, count)
+    sums = np.bincount(steps, lengths_s / covered_s[steps] * spans.values[is_known][rows], count)
     is_enough = covered_s * STEP_S >= MIN_COVERED_S * step_s
     if notes:
         notes.drop(((covered_s > 0) & ~is_enough).sum(), "half-hours that are mostly missing")
         if (is_enough & (covered_s < step_s)).any():
             notes.add("Assumed", "that a half-hour with up to half missing has the mean of the rest")
-    return np.where(is_enough, values, np.nan)
+    return np.where(is_enough, sums, np.nan)

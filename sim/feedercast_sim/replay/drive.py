@@ -1,6 +1,6 @@
 """The replay drivers: a simulated feeder wired straight to the core, with punctual messages or late ones."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from heapq import heappop, heappush
@@ -36,7 +36,7 @@ def drive(feeder: SimulatedFeeder, intraday_steps: int | None) -> Iterator[list[
     site = Site(case.config, intraday_steps)
     _learn_history(site, case)
     yield site.announce()
-    solve, clock = _solver() if case.config.batteries else _no_solver, ReadingsClock()
+    solve, clock = _solver(case), ReadingsClock()
     while not feeder.finished:
         yield _deliver(feeder.advance(), site, solve, feeder, clock)
 
@@ -48,7 +48,7 @@ def drive_late(feeder: SimulatedFeeder, intraday_steps: int | None, delays: Dela
     site = Site(live, intraday_steps)
     _learn_history(site, case)
     yield []
-    solve = _solver() if case.config.batteries else _no_solver
+    solve = _solver(case)
     in_transit: list[tuple[float, int, SiteInput]] = []  # a heap, by arrival and then in the order sent
     numbers, now_s = count(), float(feeder.slot * STEP_S)
     last_issued: dict[tuple[type, str], int] = {}
@@ -82,7 +82,8 @@ def _deliver(
     outputs: list[Output] = []
     for event in events:
         with suppress(BadMessageError):  # a gateway drops it too
-            for each in clock.events_for(event, site) if clock else [event]:
+            with_ticks = clock.events_for(event, site) if clock else [event]
+            for each in with_ticks:
                 outputs += handle_and_solve(site, each, solve)
     for output in outputs:
         if isinstance(output, Command | Cap):
@@ -138,7 +139,9 @@ def _learn(site: Site, case: Case, slots: range) -> None:
         site.history.learn(case.history(range(learned, slots.stop)), until=slots.stop)
 
 
-def _solver() -> Callable[[SolveRequest], Solved | SolveFailed]:
+def _solver(case: Case) -> Solve:
+    if not case.config.batteries:
+        return _no_solver
     from feedercast.solver.model import Solver  # Pyomo takes a second to import
 
     return Solver().solve

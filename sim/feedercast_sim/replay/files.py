@@ -14,11 +14,10 @@ import numpy as np
 import pandas as pd
 
 from feedercast.files import spreadsheet_cell
-from feedercast.outputs import DayAhead, Intraday
+from feedercast.outputs import QUANTILE_NAMES, DayAhead, Intraday
 from feedercast.slots import Floats, iso_slot, iso_time
 from feedercast_sim.scoring.assets import AssetScores
 from feedercast_sim.scoring.dispatch import DispatchScores
-from feedercast_sim.scoring.losses import QUANTILE_NAMES
 from feedercast_sim.scoring.orders import OrderOutcome
 from feedercast_sim.simulation.basis import Basis
 from feedercast_sim.simulation.case import Case
@@ -47,7 +46,7 @@ class ForecastFiles:
         self._nodes = {}
         for node, basis in bases.items():
             written = Basis() if basis.has_kw else basis
-            self._nodes[node] = text_cell(node), written.kw_per_unit, f",{written.unit}" * has_unit
+            self._nodes[node] = text_cell(node), written.kw_per_unit, f",{written.unit}" if has_unit else ""
 
     def write(self, forecast: DayAhead | Intraday) -> None:
         cell, kw_per_unit, unit = self._nodes[forecast.node]
@@ -90,7 +89,7 @@ def forecast_files(
             stack.enter_context((folder / name).open("w", encoding="utf-8", newline="")) for name in _HEADERS
         ]
         for file, (name, header) in zip(files, _HEADERS.items(), strict=True):
-            file.write(header + ",unit" * (has_unit and name != "hot_spot.csv") + "\n")
+            file.write(f"{header},unit\n" if has_unit and name != "hot_spot.csv" else f"{header}\n")
         bases = {node.id: case.basis(node.id) for node in case.config.nodes}
         yield ForecastFiles(files, bases, intraday_steps, has_unit)
 

@@ -10,6 +10,12 @@ from feedercast.errors import UserError
 from feedercast.files import replacing
 
 
+def make_folder(out: Path) -> None:
+    """Before a long run, so that one whose results could not be written does not begin."""
+    with drafted(out):
+        pass
+
+
 @contextmanager
 def drafted(out: Path, *optional: str) -> Iterator[Path]:
     """Gives a folder to write in, whose files move to `out` once all are whole.

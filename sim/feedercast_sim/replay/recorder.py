@@ -60,7 +60,5 @@ class Recorder:
         days, start = self._case.days, self._case.played.start
         if np.isnan(self._planned_soc[command.issued - start]):
             tomorrow = days.slots_of(days.day_of(command.issued)).stop
-            rest_of_day = self._planned_soc[command.issued - start : tomorrow - start][
-                : len(command.plan.soc)
-            ]
-            rest_of_day[:] = command.plan.soc[: len(rest_of_day)]
+            soc = command.plan.soc[: min(tomorrow, self._case.played.stop) - command.issued]
+            self._planned_soc[command.issued - start :][: len(soc)] = soc

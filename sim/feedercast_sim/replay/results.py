@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from feedercast import __version__
-from feedercast.errors import UserError
 from feedercast.slots import DAY_STEPS
 from feedercast_sim.replay.files import write_assets, write_dispatch, write_orders, write_table
 from feedercast_sim.replay.folder import drafted
@@ -28,15 +27,6 @@ _SHORT_HISTORY = (
     "Under two weeks of readings come before the scored days. The first forecast needs one day, and the "
     "baseline is poor until it has several like days, so these scores say little."
 )
-
-
-def make_folder(out: Path) -> None:
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        (out / ".writable").touch()
-        (out / ".writable").unlink()
-    except OSError as error:
-        raise UserError(f"--out {out}: {error.strerror}") from error
 
 
 def present(

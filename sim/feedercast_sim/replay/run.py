@@ -39,24 +39,16 @@ def replay(
     nodes = [node.id for node in case.config.nodes]
     has_unit = any(each.is_nominal for each in case.measured.values())
     with TemporaryDirectory(prefix=".partial-", dir=out) as scratch:
-        parts = [
-            _Part(
-                case.only(group),
-                Path(scratch, str(number)),
-                intraday_steps,
-                None if number else trial,
-                delays,
-                has_unit,
-            )
-            for number, group in enumerate(independent_groups(case.config))
-        ]
+        parts = []
+        for number, group in enumerate(independent_groups(case.config)):
+            own_trial = trial if number == 0 else None  # the first group has the assets
+            folder = Path(scratch, str(number))
+            parts.append(_Part(case.only(group), folder, intraday_steps, own_trial, delays, has_unit))
         effort = _daily_effort(case.config) * (len(case.played) // DAY_STEPS)
         outcomes = run_all(_replay_part, parts, jobs, total=effort, unit="")
         join_forecast_files([part.folder for part in parts], out)
     digests = {node.id: node for outcome in outcomes for node in outcome.nodes}
-    return Outcome(
-        [digests[node] for node in nodes], outcomes[0].dispatch, outcomes[0].orders, outcomes[0].assets
-    )
+    return replace(outcomes[0], nodes=[digests[node] for node in nodes])
 
 
 def _replay_part(part: _Part, progress: Progress) -> Outcome:
@@ -71,9 +63,9 @@ def _replay_part(part: _Part, progress: Progress) -> Outcome:
             if count and count % DAY_STEPS == 0:
                 progress(_daily_effort(case.config))
     outcome = recorder.outcome(feeder.trace, part.trial, unaided_medians_kw(case))
-    return (
-        replace(outcome, assets=AssetScores(case, feeder.assets.added_kw)) if case.config.assets else outcome
-    )
+    if case.config.assets:
+        outcome = replace(outcome, assets=AssetScores(case, feeder.assets.added_kw))
+    return outcome
 
 
 def _daily_effort(config: Config) -> int:
@@ -86,9 +78,10 @@ def independent_groups(config: Config) -> list[set[str]]:
     links = [set(config.carrying()), *({node.id, *node.sum_of} for node in config.nodes)]
     groups: list[set[str]] = []
     for link in filter(None, links):
-        first, *others = [group for group in groups if group & link] or [set()]
-        if not first:
-            groups.append(first)
-        first.update(link, *others)
-        groups = [group for group in groups if group not in others]
+        if linked := [group for group in groups if group & link]:
+            first, *others = linked
+            first.update(link, *others)
+            groups = [group for group in groups if group not in others]
+        else:
+            groups.append(link)
     return groups

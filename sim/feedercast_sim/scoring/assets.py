@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 
 from feedercast.slots import STEP_HOURS, Floats
+from feedercast_sim.scoring.energy import energy_kwh, full_cycles
 from feedercast_sim.scoring.loading import Loading
-from feedercast_sim.simulation.battery import Limits
 from feedercast_sim.simulation.case import Case
 
 
 @dataclass(frozen=True)
 class AssetScores:
     case: Case
-    added_kw: Mapping[
-        str, Floats
-    ]  # to the flow, by asset: a row per played half-hour, at the file's interval
+    # To the flow, by asset: a row per played half-hour, at the file's interval.
+    added_kw: Mapping[str, Floats]
 
     @property
     def nodes(self) -> list[str]:
@@ -30,9 +29,8 @@ class AssetScores:
     def loadings(self, node: str) -> tuple[Loading, Loading]:
         """On the scored days, without the assets and with them."""
         case = self.case
-        return Loading.of(case, node, case.scored), Loading.of(
-            case, node, case.scored, self._at_node_kw(node)
-        )
+        without = Loading.of(case, node, case.scored)
+        return without, Loading.of(case, node, case.scored, self._at_node_kw(node))
 
     def daily_range_kw(self, node: str) -> pd.DataFrame:
         """Each scored day's highest and lowest half-hour, without the assets and with them."""
@@ -59,17 +57,17 @@ class AssetScores:
     def by_asset(self) -> pd.DataFrame:
         rows, scored = {}, self.case.scored_rows
         for battery in self.case.config.batteries:
-            limits, out_kwh = Limits.of(battery), _energy_kwh(-self.added_kw[battery.id][scored])
+            battery_kw = self.added_kw[battery.id][scored]
             rows[battery.id] = {
-                "discharged_kwh": out_kwh,
-                "cycles": out_kwh / limits.efficiency_out / limits.usable_kwh,
+                "discharged_kwh": energy_kwh(-battery_kw),
+                "cycles": full_cycles(battery, battery_kw),
             }
         for asset in self.case.config.curtailable:
             held_kw = -asset.sign * self.added_kw[asset.id][scored]
-            output_kwh = _energy_kwh(asset.sign * self.case.fine_load_kw(asset.node, self.case.scored))
+            output_kwh = energy_kwh(asset.sign * self.case.fine_load_kw(asset.node, self.case.scored))
             rows[asset.id] = {
-                "curtailed_kwh": _energy_kwh(held_kw),
-                "curtailed_percent": 100 * _energy_kwh(held_kw) / (output_kwh or np.nan),
+                "curtailed_kwh": energy_kwh(held_kw),
+                "curtailed_percent": 100 * energy_kwh(held_kw) / (output_kwh or np.nan),
                 "curtailed_hours": STEP_HOURS * float((held_kw > 1e-6).mean(axis=1).sum()),
             }
         return pd.DataFrame(rows).T
@@ -79,8 +77,3 @@ class AssetScores:
         return np.asarray(
             sum(share * self.added_kw[name][self.case.scored_rows] for name, share in shares.items())
         )
-
-
-def _energy_kwh(power_kw: Floats) -> float:
-    """Of the positive part."""
-    return STEP_HOURS * float(np.nan_to_num(power_kw).clip(min=0).mean(axis=1).sum())

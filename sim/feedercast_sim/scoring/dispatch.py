@@ -7,12 +7,13 @@ import pandas as pd
 
 from feedercast.config.rating import Direction
 from feedercast.limits import SIGNS
-from feedercast.slots import STEP_HOURS, Floats
+from feedercast.slots import Floats
 from feedercast_sim.policies.foresight import perfect_foresight
 from feedercast_sim.policies.goal import Goal, bill_of, goal_of
 from feedercast_sim.policies.rule import follow, tuned_rule
+from feedercast_sim.scoring.energy import energy_kwh, full_cycles
 from feedercast_sim.scoring.loading import Loading, Overloads
-from feedercast_sim.simulation.battery import IDLE, Limits, Trace
+from feedercast_sim.simulation.battery import IDLE, Trace
 from feedercast_sim.simulation.case import Case
 
 WORST_DAYS = 10
@@ -48,7 +49,7 @@ class GridMeter:
 
     def rank(self, goal: Goal, trace: Trace) -> tuple[float, float]:
         """As for the agent, the limits come first and then the objective."""
-        return round(_energy_kwh(self._bounds.excess_kw(self._grid_kw(trace))), 3), self.loss(goal, trace)
+        return round(energy_kwh(self._bounds.excess_kw(self._grid_kw(trace))), 3), self.loss(goal, trace)
 
     def daily_peak_kw(self, trace: Trace, side: Direction = "import") -> pd.Series:
         """A peak of export is positive, and 0 on a day that has none."""
@@ -56,19 +57,18 @@ class GridMeter:
         return peaks_kw.clip(lower=0) if side == "export" else peaks_kw
 
     def scores(self, trace: Trace) -> dict[str, float]:
-        limits = Limits.of(self._case.battery)
         grid_kw, fine_kw = self._grid_kw(trace), trace.fine_kw[self._rows]
         scores = {
             **self._peak_scores(trace, "import"),
-            "import_kwh": _energy_kwh(grid_kw),
-            "export_kwh": _energy_kwh(-grid_kw),
-            "cycles": _energy_kwh(-fine_kw) / limits.efficiency_out / limits.usable_kwh,
+            "import_kwh": energy_kwh(grid_kw),
+            "export_kwh": energy_kwh(-grid_kw),
+            "cycles": full_cycles(self._case.battery, fine_kw),
         }
         if self._ratings.is_limited:
             worst = self._worst_overloads(fine_kw)
             scores["overload_hours"], scores["overload_kwh"] = worst.hours, worst.kwh
         if not np.array_equal(self._ratings, self._bounds):
-            scores["past_limits_kwh"] = _energy_kwh(self._bounds.excess_kw(grid_kw))
+            scores["past_limits_kwh"] = energy_kwh(self._bounds.excess_kw(grid_kw))
         if self._bill:
             scores["cost"] = self.loss(self._bill, trace)
         if self.side == "export":
@@ -97,11 +97,6 @@ def _percent_of_perfect(loss: pd.Series) -> pd.Series:
     gain = loss["no_battery"] - loss
     possible = gain["perfect_foresight"]
     return pd.Series(100 * gain / (possible if possible > 1e-6 else np.nan))
-
-
-def _energy_kwh(power_kw: Floats) -> float:
-    """Of the positive part of a series that has a row per half-hour."""
-    return float(np.nansum(power_kw.clip(min=0))) * STEP_HOURS * len(power_kw) / power_kw.size + 0.0
 
 
 @dataclass(frozen=True)
@@ -150,4 +145,6 @@ def score_dispatch(
         {policy: meter.daily_peak_kw(trace, meter.side) for policy, trace in traces.items()}
     )
     peaks_kw.index = pd.DatetimeIndex(case.dates(case.scored))
-    return DispatchScores(case, traces, table, peaks_kw, planned_soc + (np.nan if trial else 0), meter.side)
+    if trial:  # the replay's plans are not those that the real battery followed
+        planned_soc = np.full_like(planned_soc, np.nan)
+    return DispatchScores(case, traces, table, peaks_kw, planned_soc, meter.side)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from feedercast.limits import Bounds
 from feedercast.slots import STEP_HOURS, Floats
+from feedercast_sim.scoring.energy import energy_kwh
 from feedercast_sim.scoring.heating import HeatFacts, Heating
 from feedercast_sim.simulation.basis import Basis
 from feedercast_sim.simulation.case import Case
@@ -43,7 +44,7 @@ class Overloads(NamedTuple):
 
     @property
     def kwh(self) -> float:
-        return STEP_HOURS * float(np.nan_to_num(self.excess_kw).mean(axis=1).sum())
+        return energy_kwh(self.excess_kw)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,7 @@ from feedercast.forecast.metrics import crps as crps
 from feedercast.outputs import LEVELS
 from feedercast.slots import Floats
 
-Q05, Q25, Q50, Q75, Q95 = np.searchsorted(LEVELS, [0.05, 0.25, 0.5, 0.75, 0.95]).tolist()
-QUANTILE_NAMES = [f"q{round(100 * level):02d}" for level in LEVELS]
+Q05, Q50, Q95 = np.searchsorted(LEVELS, [0.05, 0.5, 0.95]).tolist()
 
 
 def ranked_probability_score(probabilities: Floats, outcome: int) -> float:

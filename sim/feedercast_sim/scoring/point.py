@@ -21,13 +21,11 @@ def own_forecast_kw(case: Case, node: str) -> Floats:
     scored = case.scored
     midnights = np.array([case.days.start_of(day) for day in case.dates(scored)])[case.day_numbers(scored)]
     forecast_kw = np.full(len(scored), np.nan)
-    for known, events in sorted(case.covariates.items()):
-        for event in events:
-            if isinstance(event, PointForecast) and event.node == node:
-                rows = np.array(event.slots) - scored.start
-                in_time = (rows >= 0) & (rows < len(scored)) & (known <= midnights.take(rows, mode="clip"))
-                if (point_kw := _point_kw(event)) is not None:
-                    forecast_kw[rows[in_time]] = point_kw[0, in_time]
+    for known, event in case.covariates_of(PointForecast):
+        if event.node == node and (point_kw := _point_kw(event)) is not None:
+            rows = np.array(event.slots) - scored.start
+            in_time = (rows >= 0) & (rows < len(scored)) & (known <= midnights.take(rows, mode="clip"))
+            forecast_kw[rows[in_time]] = point_kw[0, in_time]
     return forecast_kw
 
 

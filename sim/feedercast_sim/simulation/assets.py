@@ -74,7 +74,9 @@ class SimulatedAssets:
             edge_s = min((self._column + 1) * self._interval_s, STEP_S)
             end_s = min(until_s, edge_s)
             self._run_steady(commands, end_s)
-            self._column, self._elapsed_s = self._column + (end_s == edge_s), end_s
+            self._elapsed_s = end_s
+            if end_s == edge_s:
+                self._column += 1
         if until_s == STEP_S:
             self._row, self._column, self._elapsed_s = self._row + 1, 0, 0.0
 
@@ -97,24 +99,21 @@ class SimulatedAssets:
         for name, battery in self.batteries.items():
             told, asked_kw = IDLE, 0.0
             if isinstance(command := commands.get(name), Command):
-                told, asked_kw = (
-                    battery_command(command),
-                    loop.battery_kw(command, self._nodes[name], loads_kw),
-                )
+                told = battery_command(command)
+                asked_kw = loop.battery_kw(command, self._nodes[name], loads_kw)
             self._add(flows_kw, name, battery.run_steady(told, asked_kw, column, end_s))
         for name, output_kw in self._settled_kw(caps, wanted_kw, flows_kw).items():
             asset, held_kw = self.curtailables[name], recorded_kw[name] - output_kw
             asset.added_kw[row, column] -= asset.settings.sign * held_kw * hours * 3600 / self._interval_s
-            asset.owed_kwh += held_kw * hours if asset.settings.sign > 0 else 0.0
+            if asset.settings.direction == "import":
+                asset.owed_kwh += held_kw * hours
 
     def _settled_kw(
         self, caps: Mapping[str, Cap], wanted_kw: Mapping[str, float], flows_kw: dict[str, float]
     ) -> dict[str, float]:
         """Each curtailable asset's output, once the loops of their caps have come to rest."""
-        outputs_kw, looped = (
-            dict(wanted_kw),
-            [name for name in wanted_kw if name in caps and caps[name].bounds],
-        )
+        outputs_kw = dict(wanted_kw)
+        looped = [name for name in wanted_kw if name in caps and caps[name].bounds]
         for _ in range(SETTLING_ROUNDS if len(looped) > 1 else 1):
             seen_kw = dict(flows_kw)
             for name in looped:

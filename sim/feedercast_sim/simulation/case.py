@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from math import isnan
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,11 +20,14 @@ from feedercast.limits import SIGNS, Bounds, Limits
 from feedercast.outputs import HalfHour
 from feedercast.slots import ONE_DAY, STEP_S, Floats, Ints, LocalDays, slot_at
 from feedercast_sim.readers import Measured, Readings
+from feedercast_sim.readers.questions import listing
 from feedercast_sim.simulation.basis import Basis, with_measurements
+from feedercast_sim.timestamps import starts_of
 
 WARM_UP_DAYS = 14
 
 Covariate = Weather | Prices | PointForecast
+Kind = TypeVar("Kind", bound=Covariate)
 
 
 @dataclass(frozen=True)
@@ -100,26 +104,27 @@ class Case:
         """The nodes that carry the battery's power, its own first, and the share of it that each does."""
         return self.config.shares(self.battery)
 
-    def measured_at(self, node: str, slots: range) -> Measured:
-        """What the file has of a node beside its kW, with NaN outside the file."""
-        return self.measured.get(node, Measured()).with_rows(lambda rows: _window(rows, self.origin, slots))
+    def covariates_of(self, kind: type[Kind]) -> Iterator[tuple[int, Kind]]:
+        """In the order in which they become known, each with the boundary by which it is."""
+        for known, events in sorted(self.covariates.items()):
+            yield from ((known, event) for event in events if isinstance(event, kind))
 
     def temperature_c(self, slots: range, known_by: int | None = None) -> Floats:
         """The last word on each half-hour's, of the weather that is known by then. NaN where it has none."""
         values_c = np.full(len(slots), np.nan)
-        for known, events in sorted(self.covariates.items()):
-            for event in events if known_by is None or known <= known_by else ():
-                if isinstance(event, Weather) and event.temperature_c and event.slots[-1] >= slots.start:
-                    rows, given_c = np.array(event.slots) - slots.start, np.array(event.temperature_c, float)
-                    usable = (rows >= 0) & (rows < len(slots)) & ~np.isnan(given_c)
-                    values_c[rows[usable]] = given_c[usable]
+        for known, weather in self.covariates_of(Weather):
+            if known_by is not None and known > known_by:
+                break
+            if weather.temperature_c and weather.slots[-1] >= slots.start:
+                rows, given_c = np.array(weather.slots) - slots.start, np.array(weather.temperature_c, float)
+                usable = (rows >= 0) & (rows < len(slots)) & ~np.isnan(given_c)
+                values_c[rows[usable]] = given_c[usable]
         return values_c
 
     def _summed(self, node: str, metered: dict[str, Floats]) -> Floats:
         if node in metered:
             return metered[node]
-        [feeders] = [each.sum_of for each in self.config.nodes if each.id == node]
-        total: Floats = np.sum([self._summed(feeder, metered) for feeder in feeders], axis=0)
+        total: Floats = np.sum([self._summed(feeder, metered) for feeder in self.node(node).sum_of], axis=0)
         return total
 
     def with_battery(self, battery: BatteryConfig | None) -> "Case":
@@ -163,9 +168,7 @@ class Case:
 
     def alone(self, node: str) -> "Case":
         """One node with no battery, and as if it had a meter of its own."""
-        [settings] = [
-            replace_keys(each, sum_of=(), members=None) for each in self.config.nodes if each.id == node
-        ]
+        settings = replace_keys(self.node(node), sum_of=(), members=None)
         return replace(
             self,
             config=Config(self.config.site, (settings,), self.config.forecast),
@@ -220,8 +223,7 @@ class Case:
 
     def times(self, slots: range) -> pd.DatetimeIndex:
         """The slots' starts on the site's clock."""
-        starts = pd.to_datetime(np.arange(slots.start, slots.stop) * STEP_S, unit="s", utc=True)
-        return starts.tz_convert(self.config.site.timezone)
+        return starts_of(slots, self.config.site.timezone)
 
     def dates(self, slots: range) -> list[date]:
         first, last = self.days.day_of(slots[0]), self.days.day_of(slots[-1])
@@ -239,8 +241,11 @@ class Case:
 
     @property
     def scored_rows(self) -> slice:
-        """The scored part of an array that has a row per played slot."""
-        return slice(self.scored.start - self.played.start, None)
+        return self.rows(self.scored)
+
+    def rows(self, slots: range) -> slice:
+        """Where these slots lie in an array that has a row per played slot."""
+        return slice(slots.start - self.played.start, slots.stop - self.played.start)
 
 
 def make_case(config: Config, readings: Readings, first: date | None, last: date | None) -> Case:
@@ -274,7 +279,7 @@ def make_case(config: Config, readings: Readings, first: date | None, last: date
 def _require_columns(load_kw: pd.DataFrame, nodes: list[str]) -> None:
     for node in nodes:
         if node not in load_kw:
-            some = ", ".join(map(repr, load_kw.columns[:8])) + (" and more" if load_kw.shape[1] > 8 else "")
+            some = listing(list(load_kw.columns))
             raise UserError(f"the file has no readings for the node {node!r}; it has {some}")
 
 

@@ -54,11 +54,10 @@ class Feed(NamedTuple):
 def weather_feed(path: Path, case: Case, series: pd.DataFrame | None = None) -> Feed:
     """From a download of Open-Meteo's, or from a table of our own. `series` is one that is already read."""
     by_lead = read_open_meteo(path) if series is None else None
-    table = (
-        _own_weather(path, _read(path, case) if series is None else series)
-        if by_lead is None
-        else _as_issued(by_lead, case)
-    )
+    if by_lead is None:
+        table = _own_weather(path, _read(path, case) if series is None else series)
+    else:
+        table = _as_issued(by_lead, case)
     horizon = ONE_DAY * case.config.forecast.horizon_days
 
     def at_midnight(day: date) -> tuple[int, range]:
@@ -225,18 +224,15 @@ def _parts(
     """The table as messages would carry it: unbroken runs of half-hours, with no blanks."""
     parts = []
     for known, issue in _issues(table.dropna(how="all"), case, availability):
+        if issue.empty:
+            continue
         slots, values = issue.index.to_numpy(), issue.to_numpy()
         given = np.isfinite(values)
         breaks = np.flatnonzero((np.diff(slots) != 1) | (given[1:] != given[:-1]).any(axis=1)) + 1
-        for rows in np.split(np.arange(len(slots)), breaks) if len(slots) else ():
+        for rows in np.split(np.arange(len(slots)), breaks):
             columns = zip(issue.columns, values[rows].T.tolist(), given[rows[0]], strict=True)
-            parts.append(
-                (
-                    known,
-                    tuple(slots[rows].tolist()),
-                    {name: tuple(run) for name, run, is_given in columns if is_given},
-                )
-            )
+            runs = {name: tuple(run) for name, run, is_given in columns if is_given}
+            parts.append((known, tuple(slots[rows].tolist()), runs))
     if not any(slots[0] < case.played.stop and slots[-1] >= case.played.start for _, slots, _ in parts):
         raise UserError(f"{path}: nothing in it is known in time for the days that are played")
     return parts

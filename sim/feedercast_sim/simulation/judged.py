@@ -15,16 +15,16 @@ from feedercast.config.assets import PHASE_SHARE
 from feedercast.config.rating import KEYS, Rated
 from feedercast.slots import Floats
 from feedercast_sim.readers import Measured
+from feedercast_sim.readers.layout import PHASES
 from feedercast_sim.simulation.basis import Basis, Imbalance, apparent_kva
 from feedercast_sim.simulation.case import Case
-
-PHASES: tuple[str, ...] = ("L1", "L2", "L3")
 
 
 def judged_alone(case: Case, node: str) -> Case:
     """As `Case.alone`, with the load that counts. A node with no rating keeps its own."""
     by_id = {each.id: each for each in case.config.nodes}
-    settings, alone, phases = by_id[node], case.alone(node), PHASES
+    settings, alone = by_id[node], case.alone(node)
+    phases: tuple[str, ...] = PHASES
     if settings.members == "phases":
         rows = range(case.origin, case.origin + len(alone.metered_kw[node]))
         phase_kw = np.column_stack([case.load_kw(phase, rows) for phase in settings.sum_of])
@@ -77,7 +77,7 @@ def _with_counted_load(case: Case, node: str, phases: tuple[str, ...]) -> Case:
 
     imbalance = None
     if each_kw.shape[1] == 3:
-        peak = (sizes_kw.max(axis=1) * is_whole).argmax()
+        peak = np.where(is_whole, sizes_kw.max(axis=1), 0).argmax()
         percent = 100 * (sizes_kw[peak].max() / (sizes_kw[peak].mean() or np.nan) - 1)
         imbalance = Imbalance(phases[worst[peak]], float(percent))
     is_made = bool(measured.kw_per_amp or measured.kw_per_kva)

@@ -9,8 +9,8 @@ from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 from pathlib import Path
 
+from feedercast.arguments import battery_size
 from feedercast.config import Config
-from feedercast.config.battery_size import battery_size
 from feedercast.config.rating_text import parse_rating
 from feedercast.config.section import convert
 from feedercast.config.services import PROVIDERS
