@@ -15,7 +15,8 @@ from contextlib import contextmanager
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
 from feedercast.errors import UserError
-from feedercast_sim.live.kafka_broker import HOST, LocalKafka, install
+from feedercast_sim.live.kafka_broker import LocalKafka, install
+from feedercast_sim.live.loopback import HOST
 from tests import needs
 
 OWN_CLUSTER = os.environ.get("FEEDERCAST_TEST_KAFKA")

@@ -5,8 +5,9 @@ import json
 import numpy as np
 
 from feedercast.messages import parse_command
+from feedercast.messages.outbound import LEVEL_KEYS
 from feedercast.messages.times import parse_time
-from feedercast.outputs import LEVELS, Cap, Command, DayAhead, Intraday
+from feedercast.outputs import Cap, Command, DayAhead, Intraday
 from feedercast.slots import Floats, slot_at
 
 
@@ -34,4 +35,4 @@ class CapturedOutputs:
 
 
 def _by_level(values_kw: dict[str, object]) -> Floats:
-    return np.array([values_kw[f"{level:.2f}"] for level in LEVELS], dtype=float).T
+    return np.array([values_kw[level] for level in LEVEL_KEYS], dtype=float).T

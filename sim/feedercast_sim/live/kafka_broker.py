@@ -16,14 +16,13 @@ import tempfile
 import time
 import uuid
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
 from feedercast.errors import UserError
+from feedercast_sim.live.loopback import HOST, free_ports
 
 VERSION = "4.4.0"
-HOST = "127.0.0.1"
 START_S = 180.0
 
 _COPY_JARS = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
@@ -82,12 +81,6 @@ def _run(command: Sequence[str], folder: Path) -> None:
     if done.returncode:
         said = (done.stdout + done.stderr).strip()[:1000]
         raise UserError(f"{Path(command[0]).name} failed to set up Apache Kafka: {said}")
-
-
-def free_ports(count: int) -> list[int]:
-    with ExitStack() as stack:
-        probes = [stack.enter_context(socket.create_server((HOST, 0))) for _ in range(count)]
-        return [probe.getsockname()[1] for probe in probes]
 
 
 class LocalKafka:
@@ -157,7 +150,8 @@ class LocalKafka:
 
     def kill(self, number: int | None = None, wipe: bool = False) -> None:
         """One broker, or all. With `wipe`, it loses its data."""
-        for each in range(len(self._folders)) if number is None else [number]:
+        numbers = range(len(self._folders)) if number is None else [number]
+        for each in numbers:
             if process := self._processes.pop(each, None):
                 process.kill()
                 process.wait()

@@ -23,16 +23,16 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from feedercast import cli
+from feedercast import arguments, cli
 from feedercast.errors import UserError
 from feedercast.fleet import wire
 from feedercast.fleet.cluster import Cluster
 from feedercast.fleet.config import Fleet, load_fleet
 from feedercast.fleet.wire import Outgoing
-from feedercast.slots import iso_slot
-from feedercast_sim.commands import flags
+from feedercast.slots import DAY_STEPS, iso_slot
 from feedercast_sim.live.kafka import KafkaLink
-from feedercast_sim.live.kafka_broker import VERSION, LocalKafka, free_ports
+from feedercast_sim.live.kafka_broker import VERSION, LocalKafka
+from feedercast_sim.live.loopback import free_ports
 from feedercast_sim.live.player import Player
 from feedercast_sim.readers import Readings
 from feedercast_sim.simulation.case import Case, make_case
@@ -127,7 +127,7 @@ def _write_fleet(
     load_kw = pd.DataFrame(
         {name: synthetic_load(history_days + 1, seed=seed) for seed, name in enumerate(names)}
     )
-    first = 48 * history_days + LAST_STEP - steps
+    first = DAY_STEPS * history_days + LAST_STEP - steps
     load_kw.iloc[:first].to_csv(folder / "history.csv", index_label="time")
     cases = []
     for name, config in fleet.sites.items():
@@ -205,7 +205,7 @@ def _say(text: str) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--sites", type=flags.count, default=20, metavar="N", help="default: 20")
+    parser.add_argument("--sites", type=arguments.count, default=20, metavar="N", help="default: 20")
     args = parser.parse_args()
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that we tidy up
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)

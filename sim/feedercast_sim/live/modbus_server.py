@@ -1,12 +1,9 @@
 """Serves registers over Modbus TCP: pymodbus, on a thread, on loopback."""
 
-import asyncio
 import ipaddress
 import logging
-import threading
-from collections.abc import Iterator, Mapping
-from concurrent.futures import Future
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
 from pymodbus.constants import ExcCodes
@@ -15,6 +12,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from feedercast.errors import UserError
 from feedercast.transports.modbus.config import Table
+from feedercast_sim.live.loopback import on_a_thread
 
 Endpoint = tuple[str, int]
 READ_INPUT = 4  # the function code
@@ -66,20 +64,12 @@ def serving(banks: Mapping[Endpoint, Mapping[int, RegisterBank]]) -> Iterator[No
         if not _is_loopback(host):
             raise UserError(f'modbus.host: {host} is not this machine; rehearse with host = "127.0.0.1"')
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
-    started: Future[None] = Future()
-    stop = threading.Event()
-    thread = threading.Thread(target=lambda: asyncio.run(_serve(banks, started, stop)), daemon=True)
-    thread.start()
-    try:
-        yield started.result()
-    finally:
-        stop.set()
-        thread.join(5)
+    with on_a_thread(_servers(banks)):
+        yield
 
 
-async def _serve(
-    banks: Mapping[Endpoint, Mapping[int, RegisterBank]], started: Future[None], stop: threading.Event
-) -> None:
+@asynccontextmanager
+async def _servers(banks: Mapping[Endpoint, Mapping[int, RegisterBank]]) -> AsyncIterator[None]:
     servers = []
     try:
         for (host, port), by_id in banks.items():
@@ -87,11 +77,7 @@ async def _serve(
             if not await server.listen():
                 raise UserError(f"modbus.port: can't listen at {host}:{port}; choose a free port above 1023")
             servers.append(server)
-        started.set_result(None)
-        while not stop.is_set():
-            await asyncio.sleep(0.05)
-    except Exception as error:
-        started.set_exception(error)
+        yield
     finally:
         for server in servers:
             await server.shutdown()  # type: ignore[no-untyped-call]

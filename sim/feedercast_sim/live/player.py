@@ -99,14 +99,15 @@ class Player:
 
     def _hear(self, topic: str, payload: bytes) -> None:
         self._overhear(topic, payload)
+        kind = topic.partition("/")[0]
         # A battery ignores what it can't read.
         with suppress(BadMessageError, ValueError, KeyError, TypeError):
             if topic == "status" and (status := json.loads(payload))["online"]:
-                self._status_slot = slot_at(parse_time(status["issued"])) if status["issued"] > "1971" else 0
-            elif (kind := topic.partition("/")[0]).removeprefix("shadow_") in ("dispatch", "cap"):
+                has_time = not status["issued"].startswith("1970")  # it has none before its first reading
+                self._status_slot = slot_at(parse_time(status["issued"])) if has_time else 0
+            elif kind.removeprefix("shadow_") in ("dispatch", "cap"):
                 command = messages.parse_command(payload)
-                self._command_slots[command.asset] = max(
-                    self._command_slots.get(command.asset, -1), command.issued
-                )
+                newest = max(self._command_slots.get(command.asset, -1), command.issued)
+                self._command_slots[command.asset] = newest
                 if self._feeder and not kind.startswith("shadow_"):
                     self._feeder.obey(command)
