@@ -13,6 +13,7 @@ from feedercast.limits import Bounds
 from feedercast_sim.simulation.basis import Basis
 
 Json = dict[str, Any]
+Size = Literal["half", "wide", "strip"]
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 INK, GREY, BLUE, ORANGE, GREEN, RED = "#1c2430", "#8a929c", "#0072b2", "#e69f00", "#009e73", "#d55e00"
@@ -31,8 +32,16 @@ class Figure:
     traces: list[Json]
     layout: Json
     shared: Json = field(default_factory=dict)  # by every trace
-    size: Literal["half", "wide", "strip"] = "half"
+    size: Size = "half"
     opens_day: bool = False  # a click on a date shows that day in the timeline
+
+
+def by_day(
+    title: str, caption: str, traces: list[Json], yaxis: Json, dates: pd.Index, size: Size = "wide"
+) -> Figure:
+    """One of a node's figures, with a value for each of these dates."""
+    layout = {"xaxis": {"type": "date"}, "yaxis": yaxis}
+    return Figure(title, caption, traces, layout, daily(dates), size, opens_day=True)
 
 
 def daily(dates: pd.Index) -> Json:
@@ -103,7 +112,9 @@ def in_unit(basis: Basis, traces: list[Json]) -> list[Json]:
 
 def flow_title(basis: Basis) -> str:
     quantity = {"A": "current", "kVA": "load", "kW": "power"}[basis.unit]
-    return f"{quantity}{', by the worst phase' * bool(basis.imbalance)} ({basis.unit})"
+    if basis.imbalance:
+        quantity += ", by the worst phase"
+    return f"{quantity} ({basis.unit})"
 
 
 def packed(values: ArrayLike) -> Json:

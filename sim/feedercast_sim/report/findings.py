@@ -151,10 +151,8 @@ def _risk(nodes: Sequence[NodeDigest], warnings: Sequence[str]) -> list[Finding]
         names = f": {listed([node.id for node in over])}" if over else ""
         headline = f"{len(over) or 'None'} of {len(judged)} rated nodes passed their {limit}{names}."
     elif over:
-        days, length = (
-            counted(worst.loading.overload_days, "day"),
-            counted(worst.loading.overload_hours, "hour"),
-        )
+        days = counted(worst.loading.overload_days, "day")
+        length = counted(worst.loading.overload_hours, "hour")
         headline = f"{worst.id} passed its {limit} on {days}, for {length} in all."
     else:
         headline = f"{worst.id} stayed within its {limit}."

@@ -113,10 +113,9 @@ def _pictures(case: Case, node: Pictured, page: range, dates: pd.DatetimeIndex, 
     bookmarks = {"riskiest day" if detail.risk else "highest day": answer.riskiest_time.date()}
     if answer.last_reading:
         bookmarks["last reading"] = answer.last_reading.date()
-    timeline = chart.timeline(
-        case, page, page, traces, _panels(answer, detail, len(page)), bookmarks, answer.basis
-    )
-    aside = f"Set aside: {answer.set_aside.words}." * bool(answer.set_aside.words)
+    panels = _panels(answer, detail, len(page))
+    timeline = chart.timeline(case, page, page, traces, panels, bookmarks, answer.basis)
+    aside = f"Set aside: {answer.set_aside.words}." if answer.set_aside.words else ""
     note = " ".join([aside, *(each.sentence for each in answer.caveats)]).strip()
     return {"timeline": timeline, "figures": [_peaks(node, dates, starts)], "note": note}
 
@@ -151,14 +150,12 @@ def _peaks(node: Pictured, dates: pd.DatetimeIndex, starts: list[int]) -> Figure
         draw.dots(name, past_kw, draw.INK),
         *_rating_lines(answer, Bounds(rating_kw, np.full(len(dates), np.inf)), past_kw),
     ]
-    return Figure(
+    return draw.by_day(
         f"Each day's {name}",
         "The last weeks up to the last reading, and the days to come. Click a day to see it above.",
         draw.in_unit(answer.basis, traces),
-        {"xaxis": {"type": "date"}, "yaxis": axis(draw.flow_title(answer.basis))},
-        draw.daily(dates),
-        size="wide",
-        opens_day=True,
+        axis(draw.flow_title(answer.basis)),
+        dates,
     )
 
 

@@ -15,7 +15,7 @@ def heat_panels(case: Case, node: str, shown: range, fine_battery_kw: Floats | N
     """For the timeline, if the node is a transformer. The battery has a row for each played half-hour."""
     if node not in case.limits.transformers:
         return []
-    rows, at_end = slice(shown.start - case.played.start, shown.stop - case.played.start), {"x0": 1}
+    rows, at_end = case.rows(shown), {"x0": 1}
     traces = [draw.line("hot spot (°C)", _hot_spot_c(case, node, case.played)[rows], draw.ORANGE) | at_end]
     if fine_battery_kw is not None:
         with_battery_c = _hot_spot_c(case, node, case.played, fine_battery_kw)[rows]
@@ -35,14 +35,12 @@ def daily_hot_spots(
         band = draw.band("90% interval", forecast.hot_q05, forecast.hot_q95)
         traces = [*band, draw.line("forecast", forecast.hot_q50, draw.BLUE), *traces]
     return [
-        Figure(
+        draw.by_day(
             "Each day's highest hot spot",
             "Under the recorded load, with no battery. Click a day to see it above.",
             traces,
-            {"xaxis": {"type": "date"}, "yaxis": axis("temperature (°C)")},
-            draw.daily(pd.DatetimeIndex(case.dates(slots))),
-            size="wide",
-            opens_day=True,
+            axis("temperature (°C)"),
+            pd.DatetimeIndex(case.dates(slots)),
         )
     ]
 

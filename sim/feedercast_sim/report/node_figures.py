@@ -38,8 +38,7 @@ def node_pictures(
             _peak_time(days),
             *_gaps_and_faults(node, days),
         ],
-        "note": "The forecast is the one made at the midnight before."
-        + chart.CUT_SHORT * (shown != case.played),
+        "note": chart.note("The forecast is the one made at the midnight before.", case, shown),
     }
 
 
@@ -54,7 +53,7 @@ def _bookmarks(node: NodeDigest, dispatch: DispatchScores | None, peak_day: date
 def _timeline(
     case: Case, node: NodeDigest, dispatch: DispatchScores | None, shown: range, bookmarks: dict[str, date]
 ) -> chart.Timeline:
-    rows = slice(shown.start - case.played.start, shown.stop - case.played.start)
+    rows = case.rows(shown)
     forecast = node.plotted.iloc[rows]
     traces = chart.forecast_traces(forecast)
     if "own_kw" in forecast:
@@ -104,30 +103,28 @@ def daily_peak_traces(case: Case, node: str, slots: range) -> list[Json]:
 
 def _peak_size(case: Case, node: NodeDigest, slots: range, days: pd.DataFrame) -> Figure:
     basis = case.basis(node.id)
-    return Figure(
+    return draw.by_day(
         "The size of each day's peak",
         "With no battery. The band is for the peak of import, and should hold nine in ten. "
         "Click a day to see it above.",
         draw.in_unit(basis, [*chart.forecast_traces(days), *daily_peak_traces(case, node.id, slots)]),
-        {"xaxis": {"type": "date"}, "yaxis": axis(draw.flow_title(basis))},
-        draw.daily(days.index),
-        size="wide" if len(days) > _NARROW_DAYS else "half",
-        opens_day=True,
+        axis(draw.flow_title(basis)),
+        days.index,
+        "wide" if len(days) > _NARROW_DAYS else "half",
     )
 
 
 def _peak_time(days: pd.DataFrame) -> Figure:
-    return Figure(
+    return draw.by_day(
         "The time of each day's peak of import",
         "The half-hour thought likeliest at midnight, and the one that held the peak.",
         [
             draw.line("likeliest", days.likeliest_hour, draw.BLUE, shape="hvh"),
             draw.dots("actual", days.actual_hour, draw.INK),
         ],
-        {"xaxis": {"type": "date"}, "yaxis": draw.clock_axis()},
-        draw.daily(days.index),
-        size="wide" if len(days) > _NARROW_DAYS else "half",
-        opens_day=True,
+        draw.clock_axis(),
+        days.index,
+        "wide" if len(days) > _NARROW_DAYS else "half",
     )
 
 
@@ -145,15 +142,5 @@ def _gaps_and_faults(node: NodeDigest, days: pd.DataFrame) -> list[Figure]:
             traces.append(marks | {"hoverinfo": "skip"})
     caption = f"Hours with no reading: {days.gaps.sum() / 2:,g}. Alarms about the data: {len(alarms)}."
     latest = "".join(f"\n{day}: {alarm.reason}" for day, alarm in alarms[-_LISTED_ALARMS:])
-    layout = {"xaxis": {"type": "date"}, "yaxis": axis("hours", range=[0, 1.4 * height])}
-    return [
-        Figure(
-            "Gaps and faults",
-            caption + latest,
-            traces,
-            layout,
-            draw.daily(days.index),
-            "strip",
-            opens_day=True,
-        )
-    ]
+    hours = axis("hours", range=[0, 1.4 * height])
+    return [draw.by_day("Gaps and faults", caption + latest, traces, hours, days.index, "strip")]

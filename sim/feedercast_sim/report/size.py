@@ -73,34 +73,31 @@ def _pictures(node: NodeStudy, question: Question, day_count: int) -> Json:
     sizing = next((each for each in reversed(node.sizings) if each.best), node.sizings[-1])
     case, loading = grown(node.case, sizing.growth, question.profile_kw), sizing.loading
     assert loading.peak_time
-    marks = ({"hottest": loading.heat.time.date()} if loading.heat else {}) | {
-        "peak": loading.peak_time.date()
-    }
+    marks = {"hottest": loading.heat.time.date()} if loading.heat else {}
+    marks["peak"] = loading.peak_time.date()
     shown = chart.days_around(case, case.played, next(iter(marks.values())), day_count)
     traces, panels = chart.load_traces(case, node.id, shown), heat_panels(case, node.id, shown)
     note = f"The load {with_growth(sizing.growth)}"
     if sizing.best and sizing.best.whole and (trace := sizing.best.whole.trace):
-        rows = slice(shown.start - case.played.start, shown.stop - case.played.start)
+        rows = case.rows(shown)
         traces.insert(0, chart.with_battery(case.load_kw(node.id, shown), trace.battery_kw[rows]))
         panels = [*heat_panels(case, node.id, shown, trace.fine_kw), *chart.battery_panels(trace, rows)]
         note += f", and the agent with a battery of {size_words(sizing.best.size)}"
     return {
         "timeline": chart.timeline(case, case.played, shown, traces, panels, marks, loading.basis),
         "figures": [*daily_hot_spots(node.case, node.id, case.played), _daily_peaks(node)],
-        "note": f"{note}." + chart.CUT_SHORT * (shown != case.played),
+        "note": chart.note(f"{note}.", case, shown),
     }
 
 
 def _daily_peaks(node: NodeStudy) -> Figure:
     case, basis = node.case, node.loading.basis
-    return Figure(
+    return draw.by_day(
         "Each day's peak",
         "As recorded, with no growth and no battery. Click a day to see it above.",
         draw.in_unit(basis, daily_peak_traces(case, node.id, case.played)),
-        {"xaxis": {"type": "date"}, "yaxis": axis(draw.flow_title(basis))},
-        draw.daily(pd.DatetimeIndex(case.dates(case.played))),
-        size="wide",
-        opens_day=True,
+        axis(draw.flow_title(basis)),
+        pd.DatetimeIndex(case.dates(case.played)),
     )
 
 

@@ -19,7 +19,7 @@ from feedercast_sim.simulation.basis import Basis
 from feedercast_sim.simulation.battery import Trace
 from feedercast_sim.simulation.case import Case
 
-CUT_SHORT = " Only the days around this node's peak fit in the report. Run it with --node to see them all."
+_CUT_SHORT = "Only the days around this node's peak fit in the report. Run it with --node to see them all."
 _NODE_DAYS = 3_800  # keeps a report under 10 MB, of which Plotly takes half
 _FEWEST_DAYS = 7
 
@@ -61,10 +61,10 @@ def timeline(
     traces: list[Json],
     panels: list[Panel],
     bookmarks: Mapping[str, date],
-    basis: Basis | None = None,
+    basis: Basis,
 ) -> Timeline:
     """Of the slots `shown`, which are whole days of the `page`'s. `traces` go from kW to `basis`'s unit."""
-    days, basis = case.days, basis or Basis()
+    days = case.days
     first, last = ((days.day_of(slot) - days.day_of(page[0])).days for slot in (shown[0], shown[-1]))
     marks = [
         (label, str(day))
@@ -72,6 +72,10 @@ def timeline(
         if days.day_of(shown[0]) <= day <= days.day_of(shown[-1])
     ]
     return Timeline(first, last, draw.in_unit(basis, traces), panels, marks, draw.flow_title(basis))
+
+
+def note(text: str, case: Case, shown: range) -> str:
+    return text if shown == case.played else f"{text} {_CUT_SHORT}"
 
 
 def days_that_fit(node_count: int, day_count: int) -> list[int]:
@@ -98,15 +102,14 @@ def forecast_traces(forecast: pd.DataFrame) -> list[Json]:
     ]
 
 
-def load_traces(case: Case, node: str, slots: range, forecast_kw: Floats | None = None) -> list[Json]:
+def load_traces(case: Case, node: str, slots: range) -> list[Json]:
     """The load and the ratings; of a finer file, also each half-hour's furthest reading from zero."""
     fine_kw = case.fine_load_kw(node, slots)
     traces = [draw.line("load", case.load_kw(node, slots), draw.INK, width=1.4)]
     if fine_kw.shape[1] > 1:
         name = f"largest {30 / fine_kw.shape[1]:.3g}-minute reading"
         traces.append(draw.dots(name, _largest_kw(fine_kw), draw.GREY, size=3.5))
-    flow_kw = np.append(fine_kw, [] if forecast_kw is None else forecast_kw)
-    return traces + rating_lines(case, node, nameplates(case, node, slots), flow_kw)
+    return traces + rating_lines(case, node, nameplates(case, node, slots), fine_kw)
 
 
 def rating_lines(case: Case, node: str, ratings: Bounds, flow_kw: Floats) -> list[Json]:

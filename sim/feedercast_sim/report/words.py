@@ -36,8 +36,11 @@ def number(value: float) -> str:
     """At least three significant figures, and no exponent."""
     if not isfinite(value):
         return "-"
-    decimals = 0 if abs(value) >= 99.95 or abs(value) < 0.005 else 1 if abs(value) >= 9.995 else 2
-    return f"{round(value, decimals) + 0:,.{decimals}f}"
+    if abs(value) < 0.005:
+        return "0"
+    if abs(value) >= 99.95:
+        return f"{value:,.0f}"
+    return f"{value:.1f}" if abs(value) >= 9.995 else f"{value:.2f}"
 
 
 def in_rating_unit(basis: Basis, kw: float) -> str:
@@ -130,7 +133,7 @@ def what_was_judged(loadings: Mapping[str, Loading]) -> list[Finding]:
     found = []
     if noted := [node for node, each in loadings.items() if _basis_sentences(node, each.basis)]:
         headline, *details = _basis_sentences(noted[0], loadings[noted[0]].basis)
-        others = f" The like holds for {listed(noted[1:])}: see nodes.csv." if noted[1:] else ""
+        others = f" The like holds for {listed(noted[1:])}: see nodes.csv." if len(noted) > 1 else ""
         found.append(Finding(headline, " ".join(details) + others))
     heats = {node: each.heat for node, each in loadings.items() if each.heat}
     shares = {node: heat.assumed_share for node, heat in heats.items()}
