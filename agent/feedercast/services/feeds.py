@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 from feedercast.config import Config
@@ -15,7 +14,7 @@ from feedercast.messages.inbound import require_small
 from feedercast.messages.paths import find, parse_json, require_set_clock, to_number, to_time_s
 from feedercast.messages.series import Series, from_ends, from_instants, from_starts, to_event
 from feedercast.messages.times import MAX_SERIES_DAYS
-from feedercast.slots import DAY_STEPS, STEP_S, iso_time, slot_at, steadied
+from feedercast.slots import DAY_S, DAY_STEPS, STEP_S, iso_time, slot_at, steadied
 
 FeedEvent = Prices | Weather | PointForecast
 
@@ -30,11 +29,11 @@ class Arrival(NamedTuple):
         """Of a longer series it keeps the 16 days from yesterday on."""
         if self.is_live:
             start_s = (slot_at(self.time_s) - DAY_STEPS) * STEP_S
-            end_s = start_s + MAX_SERIES_DAYS * DAY_STEPS * STEP_S
+            end_s = start_s + MAX_SERIES_DAYS * DAY_S
             whole = [each for each in by_quantity.values() if len(each.values)]
             by_quantity = {name: each.within(start_s, end_s) for name, each in by_quantity.items()}
             if whole and not any(len(each.values) for each in by_quantity.values()):
-                span = " to ".join(iso_time(float(at_s)) for at_s in (whole[0][0][0], whole[0][1][-1]))
+                span = f"{iso_time(float(whole[0].starts_s[0]))} to {iso_time(float(whole[0].ends_s[-1]))}"
                 raise BadMessageError("invalid", f"its times, {span}, are far from this clock's")
         return to_event(by_quantity, node)
 
@@ -155,7 +154,7 @@ def _times_s(feed: FeedConfig, stamps: list[Any], arrived_s: float) -> list[floa
     times_s: list[float] = []
     for stamp in stamps:
         expected_s = times_s[-1] if times_s else arrived_s
-        with suppress(IndexError):
+        if len(times_s) >= 2:
             expected_s += times_s[-1] - times_s[-2]
         times_s.append(require_set_clock(to_time_s(stamp, feed.timezone, expected_s), feed.time or "time"))
     return times_s

@@ -44,18 +44,19 @@ class Schedule(Struct, frozen=True):
         return not self.answered_s - FIRST_RETRY_S <= now_s < (self.earliest_s if is_first else self.due_s)
 
     def after(self, outcome: Outcome, poll_s: float, now_s: float) -> "Schedule":
-        failures, least_s, wait_s = 0, poll_s, poll_s
-        if outcome.fault:
-            least_s = REFUSED_RETRY_S if 400 <= (outcome.status or 0) < 500 else FIRST_RETRY_S
-            wait_s = min(least_s * 2 ** min(self.failures, 20), max(poll_s, LONGEST_RETRY_S))
-            failures, least_s = self.failures + 1, FIRST_RETRY_S
-            if outcome.events:  # the service is well, and only one of the tables is not
-                wait_s = poll_s
-        wait_s = max(wait_s, outcome.wait_s)
+        wait_s = max(self._backed_off_s(outcome, poll_s), outcome.wait_s)
         due_s = now_s + wait_s + random.uniform(0, min(JITTER * wait_s, MAX_JITTER_S))
-        earliest_s = now_s + max(least_s, outcome.wait_s) if outcome.fault else due_s
-        last_modified = self.last_modified if outcome.fault else outcome.last_modified
-        return Schedule(now_s, earliest_s, due_s, failures, outcome.fault, last_modified)
+        if not outcome.fault:
+            return Schedule(now_s, due_s, due_s, last_modified=outcome.last_modified)
+        earliest_s = now_s + max(FIRST_RETRY_S, outcome.wait_s)
+        return Schedule(now_s, earliest_s, due_s, self.failures + 1, outcome.fault, self.last_modified)
+
+    def _backed_off_s(self, outcome: Outcome, poll_s: float) -> float:
+        """The wait doubles with each failure in a row."""
+        if outcome.events or not outcome.fault:  # the service is well, even if one of the tables is not
+            return poll_s
+        first_s = REFUSED_RETRY_S if 400 <= (outcome.status or 0) < 500 else FIRST_RETRY_S
+        return min(first_s * 2.0 ** min(self.failures, 20), max(poll_s, LONGEST_RETRY_S))
 
 
 class Poller:
@@ -139,6 +140,7 @@ class Poller:
             log.warning("Can't get %s: %s. The next try is in %.0f s", source.name, outcome.fault, wait_s)
         elif before.fault or source.id not in self._statuses:
             log.info("Got %s", source.name)
-        if outcome.status == HTTPStatus.NON_AUTHORITATIVE_INFORMATION != self._statuses.get(source.id):
+        is_new_status = outcome.status != self._statuses.get(source.id)
+        if is_new_status and outcome.status == HTTPStatus.NON_AUTHORITATIVE_INFORMATION:
             log.warning("Got %s with HTTP 203: this version of its API may be deprecated", source.name)
         self._statuses[source.id], self._is_saved = outcome.status, False

@@ -68,7 +68,8 @@ class Source:
         """It blocks, and may be called from any thread."""
         user_agent = f"feedercast/{__version__}" + (f" ({self.contact})" if self.contact else "")
         headers = {"User-Agent": user_agent, "Accept": "application/json"}
-        headers |= {"If-Modified-Since": last_modified} if last_modified else {}
+        if last_modified:
+            headers["If-Modified-Since"] = last_modified
         try:
             reply = get(
                 http.Request(self._url_now(), tuple(headers.items()), tuple(self.private_headers.items()))

@@ -48,7 +48,8 @@ class ServiceSurvey:
         for name, request in self._requests:
             outcome = request.result()
             summary += (line for event in outcome.events for line in _described(name, event))
-            warnings += [f"{name}: {outcome.fault}"] if outcome.fault else []
+            if outcome.fault:
+                warnings.append(f"{name}: {outcome.fault}")
         return summary, warnings
 
 

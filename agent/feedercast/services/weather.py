@@ -148,9 +148,8 @@ def _weather_columns(table: dict[str, list[Any]]) -> list[re.Match[str]]:
     columns = list(filter(None, map(VARIABLE.fullmatch, table)))
     winds = [each for each in columns if each["height"] and any(cell is not None for cell in table[each[0]])]
     nearest = min((each["height"] for each in winds), key=lambda m: abs(int(m) - WIND_HEIGHT_M), default=None)
-    return [each for each in columns if not each["height"]] + [
-        each for each in winds if each["height"] == nearest
-    ]
+    others = [each for each in columns if not each["height"]]
+    return others + [each for each in winds if each["height"] == nearest]
 
 
 def _variable(
@@ -181,8 +180,9 @@ def _open_meteo_times_s(stamps: Iterable[Any], utc_offset_s: int) -> Floats:
     times_s = []
     for stamp in stamps:
         time_s = to_time_s(stamp, "UTC", 0)
-        times_s.append(time_s - utc_offset_s * _is_local(stamp))
-        require_set_clock(times_s[-1], "time")
+        if _is_local(stamp):
+            time_s -= utc_offset_s
+        times_s.append(require_set_clock(time_s, "time"))
     return np.array(times_s)
 
 
