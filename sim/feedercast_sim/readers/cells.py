@@ -24,7 +24,7 @@ BATCH_CELLS = 3_000_000
 _SPACES = " \t\n\xa0\u202f\ufeff"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """A cell is text or has a type. Only a spreadsheet's column has both kinds, each null under the other."""
 

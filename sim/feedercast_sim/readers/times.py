@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, get_args
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyarrow as pa
@@ -50,6 +51,8 @@ class _Words(parser.parserinfo):
 
 
 _parse = parser.parser(_Words()).parse
+# Splitting is most of the cost of a column of times, and a table's first batch is looked at several times.
+_splits: WeakKeyDictionary[Column, tuple[Column, Column]] = WeakKeyDictionary()
 
 
 class Times(NamedTuple):
@@ -137,7 +140,7 @@ def date_order(columns: Iterable[Column], source: str, near_s: range | None = No
     readings: dict[DateOrder, Floats] = {}
     for column in columns:
         if column.text is not None:
-            texts = _split(Column(column.text))[0].names
+            texts = _split(column if column.typed is None else Column(column.text))[0].names
             dates |= dict.fromkeys(text for text in texts if re.fullmatch(r"\d\d?\W\d\d?\W\d+", text))
         if not dates and column.matches(".+").any():
             return None
@@ -167,10 +170,12 @@ def _reasonable_readings(dates: list[str]) -> dict[DateOrder, Floats]:
 
 def _split(column: Column) -> tuple[Column, Column]:
     """The date and the time of day in each of the column's different cells."""
-    texts = pc.replace_substring_regex(column.distinct, "[\\s\xa0\u202f]{2,}|[\xa0\u202f]", " ")
-    texts = pc.replace_substring_regex(texts, f"(?i)^{_YEAR_LAST}$", r"\1 \3 \2\4")
-    parts = pc.extract_regex(texts, f"(?i)^{_DATE_FIRST}$")
-    return Column(pc.struct_field(parts, "date")), Column(pc.struct_field(parts, "clock"))
+    if column not in _splits:
+        texts = pc.replace_substring_regex(column.distinct, "[\\s\xa0\u202f]{2,}|[\xa0\u202f]", " ")
+        texts = pc.replace_substring_regex(texts, f"(?i)^{_YEAR_LAST}$", r"\1 \3 \2\4")
+        parts = pc.extract_regex(texts, f"(?i)^{_DATE_FIRST}$")
+        _splits[column] = Column(pc.struct_field(parts, "date")), Column(pc.struct_field(parts, "clock"))
+    return _splits[column]
 
 
 @lru_cache(1 << 16)
