@@ -135,8 +135,8 @@ def test_the_stub_of_a_last_day_has_no_peak_to_score(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "named"),
     [
-        (["--from", "2026-01-01"], "--from 2026-01-01 leaves nothing"),
-        (["--to", "0001-01-01"], "--to 0001-01-01 leaves nothing"),
+        (["--from", "2026-01-01"], "--from leaves nothing"),
+        (["--to", "0001-01-01"], "--to leaves nothing"),
         (["--from", "2025-01-07", "--to", "2025-01-06"], "is after --to"),
         (["--timezone", "Mars/Olympus"], "Mars/Olympus"),
         (["--config", "site.toml"], "no readings for the node 'feeder'"),

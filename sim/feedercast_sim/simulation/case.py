@@ -288,7 +288,7 @@ def _between(recorded: range, days: LocalDays, first: date | None, last: date | 
     if first and last and first > last:
         raise UserError(f"--from {first} is after --to {last}")
     if (first and first > last_recorded) or (last and last < first_recorded):
-        flag = f"--from {first}" if first and first > last_recorded else f"--to {last}"
+        flag = "--from" if first and first > last_recorded else "--to"
         raise UserError(
             f"{flag} leaves nothing to play: the file runs from {first_recorded} to {last_recorded}"
         )
