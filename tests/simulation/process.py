@@ -9,7 +9,7 @@ from feedercast.dispatch import situation
 from feedercast.dispatch.tuning import Tuning
 from feedercast.errors import UserError
 from feedercast.site.history import History
-from feedercast.site.publisher import Publisher
+from feedercast.site.issuer import ForecastIssuer
 from feedercast.slots import STEP_S
 from tests.runtime.support import solver
 from tests.simulation.timeline import Timer
@@ -49,7 +49,7 @@ class Process:
     @contextmanager
     def simulated_machine(self):
         """Put the clocks and the cost of learning under the timeline's control."""
-        learn, issue_day_ahead = History.learn, Publisher.day_ahead
+        learn, issue_day_ahead = History.learn, ForecastIssuer.day_ahead
 
         def slow_learn(*args, **options):
             self._sleep(self._learning_s * len(self.config.nodes))
@@ -64,7 +64,7 @@ class Process:
             patch.multiple(time, time=self._timeline.wall_s, monotonic=self._timeline.monotonic_s),
             patch.object(time, "sleep", self._sleep),
             patch.object(History, "learn", slow_learn),
-            patch.object(Publisher, "day_ahead", slow_day_ahead),
+            patch.object(ForecastIssuer, "day_ahead", slow_day_ahead),
             patch.object(situation, "TUNING", Tuning(SCENARIOS, SCENARIOS)),
             _logging_to(self._log),
         ):

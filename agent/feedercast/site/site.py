@@ -38,9 +38,9 @@ from feedercast.limits import Limits
 from feedercast.outputs import Cap, Command, Flexibility, HalfHour, OrderReply, Publication, Status
 from feedercast.site import overloads
 from feedercast.site.history import History
+from feedercast.site.issuer import ForecastIssuer
 from feedercast.site.models import Forecasts, Models
 from feedercast.site.orders import Judging
-from feedercast.site.publisher import Publisher
 from feedercast.site.state import State
 from feedercast.site.status import StatusReporter, Summary, summary, with_weather
 from feedercast.slots import STEP_S
@@ -62,7 +62,7 @@ class Site:
         self.schedule, self.intervals = state.schedule, state.intervals  # others only read them
         self._progress, self._controller = state.progress, state.controller
         self._models = Models(config, state.nodes, intraday_steps)
-        self._publisher = Publisher(config, state.nodes, intraday_steps)
+        self._issuer = ForecastIssuer(config, state.nodes, intraday_steps)
         self._limits, self._orders = Limits.of(config), state.progress.orders
         self._carrying, self._batteries = (
             config.carrying(),
@@ -112,17 +112,17 @@ class Site:
         self.schedule.issued = slot
         half_hours = self.history.close_until(slot)  # ingest
         self._models.learn_until(slot)  # validate and learn; at midnight, the day-ahead run
-        day_ahead = self._publisher.day_ahead(slot)  # fusion, once a day
+        day_ahead = self._issuer.day_ahead(slot)  # fusion, once a day
         forecasts = self._models.forecast(slot)  # the copula and the nowcast, once for each node
-        intraday = self._publisher.intraday(slot, forecasts)
+        intraday = self._issuer.intraday(slot, forecasts)
         return [*half_hours, *day_ahead, *intraday, *self._dispatch(slot, forecasts)]
 
     def _replan(self, slot: int) -> list[Output]:
         self.schedule.note_replan()
         self._models.learn_until(slot)
-        day_ahead = self._publisher.day_ahead(slot)
+        day_ahead = self._issuer.day_ahead(slot)
         forecasts = self._models.forecast(slot)
-        intraday = self._publisher.intraday(slot, forecasts, only=self.schedule.revised)
+        intraday = self._issuer.intraday(slot, forecasts, only=self.schedule.revised)
         return [*day_ahead, *intraday, *self._dispatch(slot, forecasts)]
 
     def _dispatch(self, slot: int, forecasts: Forecasts) -> list[Output]:
@@ -157,9 +157,9 @@ class Site:
         slot, intraday = self.slot, []
         self._models.learn_until(slot)
         if self.schedule.is_current:
-            self._publisher.day_ahead(slot)
-            intraday = self._publisher.intraday(slot, self._models.forecast(slot))
-        return [*self._publisher.sent_day_ahead(), *intraday, *self.reporter.assess()]
+            self._issuer.day_ahead(slot)
+            intraday = self._issuer.intraday(slot, self._models.forecast(slot))
+        return [*self._issuer.sent_day_ahead(), *intraday, *self.reporter.assess()]
 
     def ignores(self, event: SiteInput) -> bool:
         """Whether the event would change nothing, so that a driver need not store it."""

@@ -16,7 +16,7 @@ from feedercast.slots import Floats, LocalDays, seeded_rng
 PEAK_SCENARIOS = 200  # for the intraday peak and the chance of an overload: two for each percentile
 
 
-class Publisher:
+class ForecastIssuer:
     """With `intraday_steps`, an update covers only that many half-hours, and the peak only where rated."""
 
     def __init__(self, config: Config, nodes: Mapping[str, Node], intraday_steps: int | None) -> None:
