@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 
-import numpy as np
-
 from feedercast.config import Config
 from feedercast.dispatch.inputs import LIMIT_STEPS, HeatInputs, NodeInputs
 from feedercast.errors import BadMessageError
@@ -18,6 +16,7 @@ from feedercast.site.node import Node, Uncommitted
 from feedercast.site.top_oil import OilReading
 from feedercast.site.vetting import Vetting
 from feedercast.slots import LocalDays
+from feedercast.thermal import Thermostat
 
 Forecasts = Mapping[str, IntradayForecast]
 
@@ -186,7 +185,8 @@ class Models:
         if not (heat := self._heat_inputs(node, slot)):
             return self._limits.rating_kw(node, slot, "import"), self._limits.rating_kw(node, slot, "export")
         transformer = self._limits.transformers[node]
-        allowed_kw = transformer.allowed_kw(np.zeros((1, 1)), heat.outside_c, heat.start).item()
+        thermostat = Thermostat(transformer, margin_k=0)
+        allowed_kw = float(thermostat.most_kw(thermostat.carried(heat.start, heat.outside_c[0])))
         allowed_kw = max(round(allowed_kw, 3), 0.001)  # 0 would read as no rating
         return allowed_kw, min(allowed_kw, transformer.max_export_kw)
 
