@@ -43,6 +43,18 @@ def test_a_dead_meter_is_rejected_although_not_exactly_zero():
     assert rejected([0.01, -0.02, 0.01] * 32) == list(range(96))
 
 
+def test_a_load_that_slides_to_zero_is_no_dead_meter():
+    assert rejected([130, 80, 40, 15, 3, 0.4, -0.4, 2, 25, 70, 120]) == []
+
+
+def test_a_meter_that_dies_within_a_half_hour_is_found_in_the_next():
+    assert rejected([40, 0.01, -0.02, 0.01]) == [1, 2, 3]
+
+
+def test_a_meter_that_dies_during_a_slide_is_found_within_four_hours():
+    assert rejected([80, 40, 15, *[0.01, -0.02] * 6])[-6:] == list(range(9, 15))
+
+
 def test_a_stuck_meter_is_rejected_back_to_its_first_repeat():
     assert rejected([187.0] * 96) == list(range(1, 96))
 

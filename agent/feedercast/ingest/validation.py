@@ -3,7 +3,8 @@
 Four kinds of run are suspect. A verdict can be revised while its run lasts:
 
 - *absurd*: far beyond anything seen.
-- *dead*: next to nothing, at a time of day when this node always has load.
+- *dead*: next to nothing, at a time of day when this node always has load. A meter dies at once, so this is
+  not said of a load that has come down by degrees, as one with solar panels may.
 - *stuck*: one value for six hours or more, and longer than this node's past makes likely. That value is the
   meter's own, with the power of any battery that it sees.
 - *reversed*: the mirror image of the load, at a time of day when this node always imports. Or import, at a
@@ -36,6 +37,8 @@ BELIEVE_STEPS = 4  # two hours of varying readings are load, not a spike
 WILD_RATIO, BELIEVE_WILD_STEPS = 10, DAY_STEPS  # so far past even the limit, belief takes longer
 MAX_STEP_RATIO = 2  # from one doubted reading to the next
 NOISE_KW = 1  # a meter with nothing to measure may wander this far
+# So many low readings in the last hours are a slide. A meter that dies leaves one, of its last half-hour.
+SLIDE_STEPS, LOW_RATIO = 2, 10  # times the level of a dead meter, which makes half the least usual load
 STUCK_SURPRISAL = 14  # in nats: a run about as likely as one in a million
 STUCK_STEPS = 12  # a process or a limiter can hold real load flat for a few hours
 
@@ -281,7 +284,11 @@ class MeterValidator:
         self.previous_kw, self.previous_battery_kw = load_kw, battery.power_kw
 
     def _is_dead(self, slot: int, load_kw: float) -> bool:
-        return bool(abs(load_kw) < self.statistics.dead_below_kw[slot % DAY_STEPS])
+        dead_below_kw = self.statistics.dead_below_kw[slot % DAY_STEPS]
+        if abs(load_kw) >= dead_below_kw:
+            return False
+        low_count = sum(dead_below_kw <= abs(kw) < LOW_RATIO * dead_below_kw for kw in self.sign.recent_kw)
+        return low_count < SLIDE_STEPS
 
     def _is_beyond_its_past(self, slot: int, load_kw: float) -> bool:
         return abs(load_kw) > self.statistics.limit_kw() or self.sign.suspects(self.statistics, slot, load_kw)
