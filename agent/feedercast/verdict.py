@@ -81,7 +81,8 @@ FINDINGS: dict[Finding, tuple[str | None, str]] = {
     ),
     "meter_misses_battery": (
         "signal_fault",
-        "The meter does not see the battery, but the config says that it does. Set metered = false.",
+        "The meter does not see the battery, but the config says that it does. "
+        "Set metered = false, unless the meter is only very late.",
     ),
     "charge_frozen": (
         "signal_fault",

@@ -48,7 +48,11 @@ class Day:
         self.equipment = Equipment.draw(rng, interval_s, power_kw)
         self.limit_kw = float(high_kw - 0.6 * power_kw)
         self.floor_kw = float(min(low_kw + 0.6 * power_kw, 0))
-        self.lowest_load_kw = float(low_kw - FORECAST_ERROR * (high_kw - low_kw))
+        self._lowest_kw = (means_kw - FORECAST_ERROR * (high_kw - low_kw)).tolist()
+
+    def lowest_load_kw(self, second):
+        """In the place of a forecast's lowest quantile for the hour ahead."""
+        return min(self._lowest_kw[second // STEP_S : second // STEP_S + 2])
 
     def order(self, slot):
         """It charges at night, holds its bounds all day, and sometimes trades."""
@@ -60,16 +64,19 @@ def sound_day(seed, data, interval_s):
     day = Day(seed, data, interval_s)
     station = Station(day.equipment, day.rng.uniform(0.1, 0.9), seed)
     findings, stops, probed_s, finding = Counter(), Counter(), 0, None
-    is_lacking = False
+    is_lacking = is_stopped = False
     for second in range(0, DAY_S, interval_s):
         if second % STEP_S == 0:
             order = day.order(second // STEP_S)
-        station.turn(day.load_kw, order, day.lowest_load_kw)
+        station.turn(day.load_kw, order, day.lowest_load_kw(second))
         probed_s += station.setpoint.is_probe * interval_s
         before, verdict = finding, station.regulator.verdict
         if (finding := verdict.finding) != before and verdict.condition:
             findings[finding] += 1
-            stops[finding] += verdict.must_stop or finding.startswith(("stuck", "charge"))
+            is_stopped = False
+        if verdict.condition and not is_stopped:  # outright, or by being kept from all that it was asked for
+            is_stopped = verdict.must_stop or station.setpoint.idle_because is not None
+            stops[finding] += is_stopped
         was_lacking, is_lacking = is_lacking, bool(station.regulator.faults and not verdict.condition)
         if is_lacking and not was_lacking:  # the loop's own alarm, of a signal that is frozen or lags
             findings["signal"] += 1
@@ -123,7 +130,7 @@ def fast_fault(seed, data, interval_s, trace=None):
             station.meter_sign = -1 if kind == "meter_turned" else 1
             station.sees_battery = is_metered != (kind in METER_FAULTS[1:])
         in_force = order if second >= asked_s else command(0.0)
-        station.turn(load_kw, in_force, day.lowest_load_kw)
+        station.turn(load_kw, in_force, day.lowest_load_kw(start + second))
         if trace:
             trace(second, station)
         if clock_s is None and second >= begins_s and abs(station.setpoint.battery_kw) >= 0.1 * power_kw:

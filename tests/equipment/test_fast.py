@@ -121,6 +121,37 @@ def test_an_export_that_was_never_seen_is_tested_and_then_held():
     assert not run.findings
 
 
+def test_a_meter_that_misses_the_battery_and_leaps_to_a_new_export_stops_nothing():
+    run, order = Run(100, soc=0.3, lowest_load_kw=20, is_metered=False), command(0.0, LIMIT_KW, -60.0)
+    run.run(30, order)
+    run.load_kw[30:] = -105
+    assert run.run(30, order)[15:].min() > -63
+    assert not run.findings
+    assert run.run(60, order).min() > -63
+    assert (run.findings, run.verdict.must_stop) == (["meter_turned"], False)
+
+
+@pytest.mark.parametrize("is_metered", [True, False])
+def test_a_meter_that_turns_in_the_evening_at_a_node_that_exported_at_noon_adds_no_overload(is_metered):
+    run, order = Run(290, soc=0.3, lowest_load_kw=200, is_metered=is_metered), command(0.0, LIMIT_KW, -60.0)
+    run.run(30, order)
+    run.station.meter_sign = -1
+    assert run.run(60, order).max() <= LIMIT_KW + 2
+    assert run.findings == ["meter_turned"]
+
+
+@pytest.mark.parametrize("interval_s", [5, 10])
+@pytest.mark.parametrize(
+    ("is_metered", "finding"), [(False, "meter_sees_battery"), (True, "meter_misses_battery")]
+)
+def test_a_wrong_metered_is_named_within_a_minute_on_slow_samples(interval_s, is_metered, finding):
+    run = Run(200, is_metered=is_metered, interval_s=interval_s)
+    run.station.sees_battery = not is_metered
+    run.run(60)
+    run.run(60 + interval_s, command(-30.0, LIMIT_KW))
+    assert run.findings == [finding]
+
+
 def test_a_meter_that_was_turned_from_the_start_adds_nothing_to_an_overload():
     run = Run(320, lowest_load_kw=100)
     run.station.meter_sign = -1

@@ -135,13 +135,24 @@ class Regulator:
         """No step charges harder than the command does, since only that was checked against every limit."""
         low_kw, high_kw = (self._asked_kw(replace(command, battery_kw=kw)) for kw in (-math.inf, math.inf))
         high_kw = min(max(wanted_kw, 0.0), high_kw)
-        if low_kw == -math.inf and lowest_load_kw is not None:  # with no floor, a step must cause no export
-            low_kw = min(wanted_kw, -lowest_load_kw)
+        # With no floor, a step must cause no export, unless the node exports and its loop has no such limit.
+        if low_kw == -math.inf and lowest_load_kw is not None:
+            may_export = lowest_load_kw < 0 and loop.is_bounded(command)
+            low_kw = low_kw if may_export else min(wanted_kw, -lowest_load_kw)
         needs_power = self._supervisor.is_metered and loop.is_bounded(command)
-        setpoint_kw = self._supervisor.steer(wanted_kw, Range(min(low_kw, high_kw), high_kw), needs_power)
+        room = Range(min(low_kw, high_kw), high_kw)
+        setpoint_kw = self._supervisor.steer(wanted_kw, room, self._turned_room(command), needs_power)
         if wanted_kw and not setpoint_kw and self.verdict.finding:
             return Setpoint(0.0, self.verdict.reason)
         return Setpoint(setpoint_kw, is_probe=setpoint_kw != wanted_kw)
+
+    def _turned_room(self, command: Command) -> Range:
+        """The power that passes no limit if a meter whose sign is in doubt is turned. Any node may sum it."""
+        if not (hidden_kw := self._supervisor.hidden_kw):
+            return Range()
+        loads_kw = {node: kw + hidden_kw for node, kw in self._loads.newest_kw.items()}
+        furthest = (replace(command, battery_kw=kw) for kw in (-math.inf, math.inf))
+        return Range(*(loop.battery_kw(each, self._battery.node, loads_kw) for each in furthest))
 
     @property
     def _lag_s(self) -> int:

@@ -79,7 +79,8 @@ class LoadEstimate:
         """Least-squares delay estimation: the d that minimises Σ (Δmeter(t) - Δbattery(t - d))².
 
         A new lag is taken only if the battery's moves are missing from the meter at the old one, and explain
-        most of what the meter did at the new. Of equal fits to an oscillation, the shortest is taken.
+        most of what the meter did at the new. They must go both ways, since one move is easily matched by the
+        load. Of equal fits to an oscillation, the shortest is taken.
         """
         if self._still_s > len(self._history):  # as it mostly is
             return None
@@ -98,6 +99,10 @@ class LoadEstimate:
         explained = np.where(shared < MAX_GAIN * activity, 2 * shared - activity, 0)
         best = int(np.argmax(explained / (1 + abs(_LAGS_S) / (2 * MAX_LAG_S))))
         if activity[best] < least_activity or explained[best] < NEW_FIT * (meters_kw[best] ** 2).sum():
+            return None
+        moves_kw = batteries_kw[best]
+        is_there_and_back = min(moves_kw.max(), -moves_kw.min()) > LEAST_MOVE / 2 * self._power_kw
+        if explained[best] < NEW_FIT * activity[best] or not is_there_and_back:
             return None
         lag_s = int(_LAGS_S[best])
         return lag_s if abs(lag_s) > self._interval_s else 0

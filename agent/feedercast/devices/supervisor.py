@@ -8,11 +8,10 @@ from feedercast.config import BatteryConfig
 from feedercast.config.devices import InverterConfig, SignalConfig
 from feedercast.devices.meters import max_age_s
 from feedercast.equipment.monitor import BatteryMonitor
-from feedercast.equipment.observation import Observation, Range
+from feedercast.equipment.observation import PROMPT_S, Observation, Range
 from feedercast.verdict import Verdict
 
 DEBOUNCE_S = 10
-ALARMING_LAG_S = 15  # beyond it, the loop takes over a minute to respond
 OBSERVE_S = 1.0  # the loop turns much more often than its signals change
 
 
@@ -70,6 +69,10 @@ class Supervisor:
         return self._monitor.is_metered
 
     @property
+    def hidden_kw(self) -> float:
+        return self._monitor.hidden_kw
+
+    @property
     def conditions(self) -> tuple[Condition, ...]:
         texts = [lack.value for lack, debounce in self._debounced.items() if debounce.is_on]
         found = self.verdict.condition
@@ -90,12 +93,12 @@ class Supervisor:
             self._unseen, self._meters_kw = None, seen.meters_kw
             self._monitor.observe(seen)
 
-    def steer(self, wanted_kw: float, room: Range, needs_power: bool) -> float:
+    def steer(self, wanted_kw: float, room: Range, turned_room: Range, needs_power: bool) -> float:
         """`wanted_kw`, a probing step, or 0. `room` is the power that passes no limit.
 
         A loop that `needs_power` subtracts it from the meter, and would run away if its reading were frozen.
         """
-        setpoint_kw = self._monitor.steer(wanted_kw, room)
+        setpoint_kw = self._monitor.steer(wanted_kw, room, turned_room)
         may_be_frozen = self.verdict.finding == "stuck" and not self._monitor.power.is_idle
         return 0.0 if needs_power and may_be_frozen else setpoint_kw
 
@@ -105,7 +108,7 @@ class Supervisor:
 
     def report(self, lacking: Lack | None, lag_s: int, elapsed_s: float) -> None:
         """`lacking` is what a command in force is waiting for."""
-        lacks = {lacking, Lack.LAGGING if abs(lag_s) > ALARMING_LAG_S else None}
+        lacks = {lacking, Lack.LAGGING if abs(lag_s) > PROMPT_S else None}
         for lack in filter(None, lacks):
             self._debounced.setdefault(lack, Debounce(DEBOUNCE_S))
         for lack, debounce in self._debounced.items():

@@ -18,7 +18,7 @@ from feedercast.verdict import Finding
 
 SLACK = 0.25  # of the setpoint: a battery that is out by less than this follows it
 FIT_SLACK = 0.12  # of the power: how far a level may lie from a fault's curve, beyond `NOTHING`
-SATURATED = 0.9
+SATURATED = 1 - NOTHING - FIT_SLACK
 MIRROR = 1.5  # a negative gain that is any greater can't be told from a battery that cycles by itself
 WRONG_UNIT = 10  # the least factor between two units
 

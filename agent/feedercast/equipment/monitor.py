@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from feedercast.config import BatteryConfig
 from feedercast.equipment.charge import ENERGY_ERROR, ChargeBalance
 from feedercast.equipment.diagnosis import Curve
+from feedercast.equipment.gain import Record
 from feedercast.equipment.meter import MeterTrial
 from feedercast.equipment.observation import MAX_LAG_S, STEP_SHARE, Observation, Range
 from feedercast.equipment.power import PowerTrial
@@ -24,6 +25,7 @@ from feedercast.equipment.sign import SignWatch
 from feedercast.verdict import Verdict, unavailable
 
 SOUND = Verdict()
+LASTING_S = 40  # of an export that is unheard of, before the alarm: real loads leap there and back too
 
 
 @dataclass
@@ -47,13 +49,23 @@ class BatteryMonitor:
             settings,
             PowerTrial(Response(interval_s, response_s), (settings.soc_min, settings.soc_max)),
             ChargeBalance(settings, MAX_LAG_S + soc_age_s),
-            MeterTrial(settings.power_kw, interval_s, gain, gain),
+            MeterTrial(Record(interval_s), gain, gain),
         )
 
     @property
     def is_metered(self) -> bool:
         """Whether the meter sees the battery, as found. Until then, as the config says."""
         return self.meter.gain != 0
+
+    @property
+    def hidden_kw(self) -> float:
+        """By how much the flow is higher than it reads, if the meters whose sign is in doubt are turned."""
+        meters_kw = self.last.meters_kw if self.last else ()
+        is_all = self.meter.gain < 0 or self.meter.seems_turned
+        doubted = (
+            kw for kw, each in zip(meters_kw, self.signs, strict=False) if is_all or each.is_unheard_of
+        )
+        return -2 * sum(doubted)
 
     def observe(self, seen: Observation) -> None:
         self.last = seen
@@ -62,7 +74,7 @@ class BatteryMonitor:
         is_power_doubted = curve is not None and curve.finding in ("stuck", "scaled", "reversed", "erratic")
         believed = seen._replace(battery_kw=None) if is_power_doubted else seen
         self.charge.update(believed)
-        self.meter.observe(believed, self.power.response.wait_s)
+        self.meter.observe(believed, self.settings.power_kw, self.power.response.wait_s)
         self._watch_signs(seen)
         self._conclude()
 
@@ -73,20 +85,22 @@ class BatteryMonitor:
         power_kw = self.settings.power_kw
         return self.power.wanted_probe(wanted_kw / power_kw, room.over(power_kw), self._left().over(power_kw))
 
-    def steer(self, wanted_kw: float, room: Range) -> float:
-        """For a fast loop: `wanted_kw`, a probing step, or 0."""
-        reach = self._reach()
-        room = room.within(reach)
-        if self._seems_turned:  # and so the room is not known
-            test_kw = self.meter.steer(0.0, reach, reach) if self._can_test_meter else None
-            return test_kw or 0.0
-        if probe := self.probe(wanted_kw, room):
-            setpoint_kw = (reach if probe.is_exact else room).nearest_kw(probe.share * self.settings.power_kw)
-        elif self.verdict.must_stop:
-            setpoint_kw = 0.0
+    def steer(self, wanted_kw: float, room: Range, turned_room: Range) -> float:
+        """For a fast loop: `wanted_kw`, a probing step, or 0.
+
+        `turned_room` is the room if the flow is out by `hidden_kw`. It adds to no overload of either.
+        """
+        power_kw = self.settings.power_kw
+        unharmed = Range(min(turned_room.low_kw, 0.0), max(turned_room.high_kw, 0.0)).within(self._reach())
+        wanted_kw = 0.0 if self.meter.gain < 0 else unharmed.nearest_kw(wanted_kw)
+        room = Range(min(room.low_kw, wanted_kw), max(room.high_kw, wanted_kw)).within(unharmed)
+        if self.meter.gain >= 0 and (probe := self.probe(wanted_kw, room)):
+            setpoint_kw = (unharmed if probe.is_exact else room).nearest_kw(probe.share * power_kw)
+        elif self.verdict.is_available or self.verdict.finding == "meter_turned":
+            share = self.meter.steer(wanted_kw / power_kw, room.over(power_kw), unharmed.over(power_kw))
+            setpoint_kw = wanted_kw if share is None else share * power_kw
         else:
-            test_kw = self.meter.steer(wanted_kw, room, reach) if self.verdict.is_available else None
-            setpoint_kw = wanted_kw if test_kw is None else test_kw
+            setpoint_kw = 0.0 if self.verdict.must_stop else wanted_kw
         return 0.0 if self.charge.bars(setpoint_kw) else setpoint_kw + 0.0
 
     def forget_reversal(self) -> None:
@@ -130,10 +144,6 @@ class BatteryMonitor:
         """The battery's step says nothing of a meter that does not see it, or of each part of a sum."""
         return self.is_metered and (len(self.signs) == 1 or not self._is_export_unheard_of)
 
-    @property
-    def _seems_turned(self) -> bool:
-        return self.meter.gain < 0 or self.meter.seems_turned or self._is_export_unheard_of
-
     def _watch_signs(self, seen: Observation) -> None:
         if not seen.meters_kw:
             return
@@ -146,7 +156,8 @@ class BatteryMonitor:
         if seen.lowest_load_kw is not None and not self.has_checked_first_load:
             self.has_checked_first_load = True
             load_kw = sum(seen.meters_kw) - (seen.battery_kw or 0.0) * self.is_metered
-            if seen.lowest_load_kw > 0 and load_kw < -seen.lowest_load_kw / 2:
+            lowest_kw = seen.lowest_load_kw
+            if lowest_kw > 0 and load_kw < -max(lowest_kw / 2, power_kw):
                 has_leapt = True
                 for watch in self.signs:
                     watch.note_unseen_leap()
@@ -154,9 +165,9 @@ class BatteryMonitor:
             return
         if has_leapt:
             self.meter.note_leap(is_urgent=self.signs[0].is_unheard_of)
-        if self.signs[0].is_unheard_of:
-            is_acquitted = self.meter.gain > 0 and not self.meter.is_due
-            self.signs[0].is_unheard_of = self.meter.seems_turned = not is_acquitted
+        if self.meter.gain > 0 and self.meter.is_proven:
+            self.signs[0].is_unheard_of = False
+        self.meter.is_suspect = self.signs[0].is_unheard_of
 
     # The verdict
 
@@ -171,8 +182,7 @@ class BatteryMonitor:
             return unavailable("reversed", must_stop=True)
         if curve and curve.must_stop:
             return self._verdict_on(curve)
-        awaits_test = self._can_test_meter and meter.readings and not meter.failures
-        if meter.gain < 0 or (self._is_export_unheard_of and not awaits_test):
+        if meter.gain < 0:
             return unavailable("meter_turned", must_stop=True)
         if seen.max_charge_kw == seen.max_discharge_kw == 0:
             return unavailable("blocked")
@@ -182,6 +192,8 @@ class BatteryMonitor:
             return self._verdict_on(curve)
         if charge.is_frozen:
             return unavailable("charge_frozen")
+        if any(each.unheard_of_s >= LASTING_S for each in self.signs):
+            return unavailable("meter_turned")
         if meter.gain != meter.stated_gain:
             return Verdict("meter_sees_battery" if meter.gain else "meter_misses_battery")
         return self._verdict_on(curve) if curve else SOUND

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 MAX_LAG_S = 60  # a sound inverter or meter may be this late
+PROMPT_S = 15  # a meter and an inverter that are further out of step raise an alarm
 TOLERANCE = 0.05  # of the battery's power: standby draw, a deadband and metering error
 NOTHING = 0.025  # of the battery's power: standby draw alone
 STEP_SHARE = 0.2  # of the battery's power: a small step, which still stands out from noise
@@ -44,7 +45,7 @@ class Observation(NamedTuple):
     soc: float | None
     meters_kw: tuple[float, ...] = ()  # the parts of its node's flow; none unless all are fast and fresh
     meter_lag_s: int = 0  # behind the battery's power, as far as is known
-    lowest_load_kw: float | None = None  # that the node's forecast allows for in the day ahead
+    lowest_load_kw: float | None = None  # that the node's forecast allows for in the hour ahead
     max_charge_kw: float | None = None  # the battery's own present limits
     max_discharge_kw: float | None = None
     possible: Range | None = None  # `asked`, had the load swung far more than usual within a report

@@ -45,7 +45,11 @@ def brief_probe(level: Level, wanted: float, room: Range) -> Probe:
         return Probe(wanted if abs(wanted) >= 2 * STEP_SHARE else direction * 2 * STEP_SHARE)
     if ran > 2 * TOLERANCE:
         return Probe(direction * max(ran / 2, ran - STEP_SHARE), is_exact=True)
-    return Probe(direction * (asked + 2 * STEP_SHARE if asked <= 0.5 else (asked + ran) / 2), asked > 0.5)
+    # So little power changes by enough to see only if the setpoint doubles, or halves.
+    furthest = max(room, key=abs)
+    if abs(furthest) >= 2 * asked:
+        return Probe(furthest)
+    return Probe(direction * asked / 3, is_exact=True)
 
 
 def telling_probe(level: Level, wanted: float, room: Range, left: Range) -> Probe:

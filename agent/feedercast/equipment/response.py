@@ -114,8 +114,10 @@ class Response:
 
     def _is_approaching(self, level: Level) -> bool:
         gap = level.asked.nearest_kw(level.ran) - level.ran
-        moved = level.ran - self._moment_before(max(PROGRESS_S, 2 * self.interval_s)).ran
-        return sign_of(gap) * moved > LEAST_PROGRESS
+        spans_s = max(PROGRESS_S, 2 * self.interval_s), max(STEADY_S, self.interval_s)
+        moved, lately = (sign_of(gap) * (level.ran - self._moment_before(each).ran) for each in spans_s)
+        has_stopped = moved > STEP_SHARE / 2 and lately < moved / 10
+        return moved > LEAST_PROGRESS and not has_stopped
 
     def _measure_dead_time(self, direction: int) -> None:
         """From the first setpoint in this direction, if the battery was at rest from before it until now."""

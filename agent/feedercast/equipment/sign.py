@@ -6,12 +6,13 @@ from dataclasses import dataclass
 MIRROR = 1.4  # the two readings differ in size by less than this factor
 SUDDEN = 3  # times the largest recent change: broken cloud also takes a flow through zero
 UNREST_S = 120  # over which such a change is forgotten
-UNHEARD_OF = 2  # times the most that the node has exported, or is forecast to
+UNHEARD_OF = 2  # times the most that the node has lately exported, or is forecast to at this hour
+EXPORT_S = 2 * 3600  # over which an export is forgotten, so that noon's does not excuse the evening's
 
 
 @dataclass
 class SignWatch:
-    """Generation seldom starts in one step, and never at a size that the node has not been near.
+    """Generation seldom starts in one step, and never at a size that is out of the question at that hour.
 
     The reverse leap is no evidence of a fault, since generation does trip.
     """
@@ -21,6 +22,7 @@ class SignWatch:
     least_kw: float = 0.0
     unrest_kw: float = 0.0
     is_unheard_of: bool = False  # it has leapt to such an export, and still reads export
+    unheard_of_s: float = 0.0  # for how long
 
     def has_leapt(
         self, value_kw: float, elapsed_s: float, least_leap_kw: float, lowest_load_kw: float | None
@@ -38,8 +40,9 @@ class SignWatch:
         usual_kw = min(self.least_kw, lowest_load_kw or 0.0)
         is_new_export = value_kw < min(UNHEARD_OF * usual_kw, -self.material_kw)
         self.is_unheard_of = value_kw < 0 and (self.is_unheard_of or (has_leapt and is_new_export))
+        self.unheard_of_s = self.unheard_of_s + elapsed_s if self.is_unheard_of and not has_leapt else 0.0
         if not self.is_unheard_of:
-            self.least_kw = min(self.least_kw, value_kw)
+            self.least_kw = min(self.least_kw * math.exp(-elapsed_s / EXPORT_S), value_kw)
         return has_leapt
 
     def note_unseen_leap(self) -> None:

@@ -24,7 +24,7 @@ class ActiveCommand:
 
     def __init__(self, config: Config, is_agent_stuck: Callable[[], bool] = lambda: False) -> None:
         driven = driven_assets(config)
-        self.lowest_load_kw: dict[str, float] = {}  # the lowest quantile of its node's forecast, at any time
+        self.lowest_load_kw: dict[str, float] = {}  # the lowest quantile of its node's forecast, for an hour
         self._nodes, self._is_agent_stuck = {each.id: each.node for each in config.assets}, is_agent_stuck
         self._commands: dict[str, Command | Cap | None] = {}
         # The other way: the loops set these.
@@ -42,7 +42,7 @@ class ActiveCommand:
             )
         elif isinstance(publication, Intraday):
             for asset in (name for name, node in self._nodes.items() if node == publication.node):
-                self.lowest_load_kw[asset] = float(publication.quantiles_kw[:, 0].min())
+                self.lowest_load_kw[asset] = float(publication.quantiles_kw[:2, 0].min())
 
     def report(self, asset: str, faults: tuple[Condition, ...], verdict: Verdict = SOUND) -> None:
         is_lone = len(self._nodes) == 1
