@@ -279,6 +279,27 @@ def test_a_site_is_stopped_while_the_bridge_may_miss_a_pause(is_mended):
     assert not desk.values(TOPICS.dead_letters)
 
 
+def test_a_pause_that_is_delivered_again_while_it_is_being_taken_ends_with_its_resume(monkeypatch):
+    desk, _ = running()
+    pause = wire.Incoming(b"elm", value_of(Pause(True)), wire.Position(0, 9, 1000 * desk.now_s))
+    take_pause = SiteRunner.take_pause
+    with monkeypatch.context() as patch:  # as a worker hears records during a solve
+        patch.setattr(SiteRunner, "take_pause", lambda *args: (take_pause(*args), desk.hear(pause))[0])
+        desk.deliver(pause)
+    desk.deliver(pause)
+    desk.log += [None] * 10
+    desk.now_s += 10
+    desk.send([Pause(False)])
+    desk.tick(desk.now_s + 5)
+    assert commands_of(desk, "elm")[-1]["mode"] != "safe"
+
+
+def test_under_the_readings_clock_a_pause_overtakes_nothing():
+    desk, other = Desk(config(battery=BATTERY), partitions=4), (wire.home_partition(b"elm", 4) + 1) % 4
+    desk.hear(wire.Incoming(b"elm", value_of(Pause(True)), wire.Position(other, 0, 1)), other)
+    assert desk.sent == []
+
+
 def test_an_edit_loses_nothing_of_a_half_hours_availability():
     desk, _ = running()
     for _ in range(120):

@@ -1,7 +1,6 @@
 """The fleet's driver for one partition: records go to its sites' runners, and commits to the table."""
 
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -44,6 +43,7 @@ class OpenSite:
     storage: TableStorage
     taken: Taken
     has_taken_early_pauses: bool = False
+    in_hand: Incoming | None = None  # the last that was passed to its runner
     idle: Idle | None = None
     adoptions: int = 0  # how often relearning has given it new models
 
@@ -88,10 +88,10 @@ class Partition:
         self.open.pop(site_id).runner.close()
 
     def hear(self, site: OpenSite, message: Incoming) -> None:
-        if message.position not in site.taken:
+        """A pause. A repeat that comes while it is being taken gets no turn, so must not wait for one."""
+        if message.position not in site.taken and message != site.in_hand:
             self._heard.setdefault(wire.site_of(message), {})[message.position] = message
-            with suppress(BadMessageError):  # it is refused in its turn
-                site.runner.hear(wire.to_message(message, site.runner.decoder.is_mapped))
+            site.runner.hear(wire.to_message(message, site.runner.decoder.is_mapped))
             self.commit(site)
 
     def take(self, site: OpenSite, message: Incoming) -> list[BadMessageError]:
@@ -101,6 +101,7 @@ class Partition:
         self._heard.get(site.runner.config.site.id, {}).pop(message.position, None)
         if message.position in site.taken:
             return []
+        site.in_hand = message
         if wire.is_history(message):
             refusals = site.runner.take_import(partial(_store_history, site, message))
         else:

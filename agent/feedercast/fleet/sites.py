@@ -98,6 +98,8 @@ class Sites:
                 self._unheard_until_s[partition] = self._monotonic() + lasts_s
         elif (pause := wire.pause_in(message)) and pause.paused:
             config, home = self._configs.get(wire.site_of(message)), self._home_of(message)
+            if config and config.site.clock != "wall":
+                return  # a simulation keeps its order
             if home != partition:
                 self._outgoing.append(wire.forwarded(self._topics, message._replace(is_ahead=True), home))
             elif config:
