@@ -106,7 +106,13 @@ def forecasts(run: Run, weather: bool = False, cases: Sequence[Case] = tuple(CAS
     return tables.forecast_tables(scores, christmas, hot_peaks) if scores else ""
 
 
-def peaks(run: Run, weather: bool = False, delay_s: int = 0, trials: Sequence[Trial] = PEAK_TRIALS) -> str:
+def peaks(
+    run: Run,
+    weather: bool = False,
+    delay_s: int = 0,
+    trials: Sequence[Trial] = PEAK_TRIALS,
+    controls: Sequence[str] = CONTROLS,
+) -> str:
     # The rule uses no weather and suffers no delay, so it is shown once.
     policies = [tables.US] if weather or delay_s else [tables.US, "rule"]
     daily, worst = defaultdict(dict), defaultdict(dict)
@@ -114,7 +120,7 @@ def peaks(run: Run, weather: bool = False, delay_s: int = 0, trials: Sequence[Tr
         if not run.wants(trial.name, trial.case, weather):
             continue
         scorer = TrialScorer(trial, trial.case.load_kw(run.data))
-        for control in CONTROLS:
+        for control in controls:
             dispatch_csv = run.dispatch(trial, control, weather, delay_s)
             for policy in policies:
                 of_daily, of_worst = scorer.peak_shares(scorer.battery_kw(dispatch_csv, policy, delay_s > 0))
@@ -181,7 +187,7 @@ SECTIONS: dict[str, Callable[[Run], str]] = {
     "overloads-weather": partial(overloads, weather=True),
     "peaks": peaks,
     "peaks-weather": partial(peaks, weather=True),
-    "peaks-late": partial(peaks, delay_s=20 * 60),
+    "peaks-late": partial(peaks, delay_s=20 * 60, controls=["grid_limit"]),
     "minutes": benchmark("dispatch_fast.py"),
     "bill": benchmark("dispatch_cost.py"),
     "self-consumption": benchmark("dispatch_solar.py"),

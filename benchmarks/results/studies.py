@@ -34,7 +34,7 @@ class Results:
         if math.isnan(ours):
             return ""
         text = f"{ours:z,.{column.decimals}f}".replace("-", "−")
-        return text if math.isnan(published) else f"{text} [{published:.{column.decimals}f}]"
+        return text if math.isnan(published) else f"{text} [{published:g}]"
 
     def by_method(self, methods: Iterable[str], columns: Mapping[str, Column]) -> str:
         rows = [[f"`{name}`", *(self.cell(name, each) for each in columns.values())] for name in methods]
@@ -92,7 +92,9 @@ def lv_benchmarks(results: Results) -> str:
         "MAPE, %": Column("errors", "mape", 1),
         "MAPE with the actual temperature": Column("temperature", "mape_actual", 1),
     }
-    return results.by_method(results.ranked("errors", "rmae"), columns)
+    repeated = ("CKD-WTa", "CKD-WTf", "SMA-4W", "SMA-5W")  # variants of other rows
+    methods = [name for name in results.ranked("errors", "rmae") if name not in repeated]
+    return results.by_method(methods, columns)
 
 
 def pod(results: Results) -> str:
