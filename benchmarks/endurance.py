@@ -29,12 +29,12 @@ from feedercast.credentials import Credentials
 from feedercast.devices.mapping import RawMessage
 from feedercast.events import BatteryReport, Reading
 from feedercast.gateway.agent import Agent
-from feedercast.gateway.mqtt import Connected, Delivered, Pong, Received
 from feedercast.gateway.session import agent_session
 from feedercast.gateway.storage.store import Store
 from feedercast.messages import render_input
 from feedercast.slots import DAY_STEPS, STEP_S, iso_slot
 from feedercast.solver.process import SolverProcess
+from feedercast.transports.mqtt.client import Connected, Delivered, Pong, Received
 from tests.broker import Broker, Client, free_port
 from tests.gateway.rig import BATTERY, IN, OUT, START, Rig, load_kw, send
 

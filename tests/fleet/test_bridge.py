@@ -16,11 +16,11 @@ from feedercast.fleet.bridge.inputs import STALL_S
 from feedercast.fleet.bridge.routes import ALL_INPUTS, Routes
 from feedercast.fleet.bridge.statuses import FRESH_S
 from feedercast.fleet.bridge.wills import Wills
-from feedercast.gateway.mqtt import SELECT_FILES
 from feedercast.messages import render
 from feedercast.outputs import Command
 from feedercast.site import Site, handle_and_solve
 from feedercast.slots import STEP_S, slot_at
+from feedercast.transports.mqtt.client import SELECT_FILES
 from tests.broker import HOST, Broker, Client, free_port, wait_for
 from tests.fleet.cases import solver
 from tests.fleet.rig import FleetRig, write_fleet

@@ -7,11 +7,11 @@ import pytest
 
 from feedercast.errors import BadMessageError
 from feedercast.events import Pause
-from feedercast.gateway import mqtt
 from feedercast.gateway.storage import outbox
 from feedercast.messages import Message, render
 from feedercast.outputs import Cap, Command
 from feedercast.runtime import flood
+from feedercast.transports.mqtt import client as mqtt
 from tests.gateway.rig import START, reading
 
 NOW_S = 1_700_000_000

@@ -7,9 +7,12 @@ from contextlib import closing, contextmanager
 
 from feedercast.credentials import Credentials
 from feedercast.events import Reading
-from feedercast.gateway import mqtt
 from feedercast.gateway.agent import Agent
-from feedercast.gateway.mqtt import (
+from feedercast.gateway.session import agent_session, former_topics
+from feedercast.gateway.storage.store import Store
+from feedercast.site import Site
+from feedercast.transports.mqtt import client as mqtt
+from feedercast.transports.mqtt.client import (
     MAX_PACKET_BYTES,
     Connected,
     Connection,
@@ -17,9 +20,6 @@ from feedercast.gateway.mqtt import (
     ReconnectingClient,
     Session,
 )
-from feedercast.gateway.session import agent_session, former_topics
-from feedercast.gateway.storage.store import Store
-from feedercast.site import Site
 from tests.broker import wait_for
 from tests.gateway.cable import Cable
 from tests.gateway.rig import IN, START, Rig, inputs, send

@@ -6,10 +6,10 @@ import time
 import pytest
 
 from feedercast.credentials import Credentials
-from feedercast.gateway import mqtt
-from feedercast.gateway.mqtt import Connected, Delivered, Received, ReconnectingClient, Session
 from feedercast.gateway.storage.outbox import RETRY_S, Outbox
 from feedercast.messages import Message
+from feedercast.transports.mqtt import client as mqtt
+from feedercast.transports.mqtt.client import Connected, Delivered, Received, ReconnectingClient, Session
 from tests.broker import Broker, Client, wait_for
 from tests.gateway.rig import BATTERY, START, Rig
 from tests.gateway.strict_broker import NOT_AUTHORIZED, StrictBroker

@@ -10,9 +10,9 @@ from contextlib import contextmanager
 import pytest
 
 from feedercast.credentials import load_credentials
-from feedercast.gateway.mqtt import ReconnectingClient, Session
 from feedercast.gateway.session import last_will
 from feedercast.runtime.decoder import Decoder
+from feedercast.transports.mqtt.client import ReconnectingClient, Session
 from tests import needs
 from tests.broker import HOST, Broker, Client, free_port, wait_for
 from tests.gateway.rig import BATTERY, IN, OUT, START, Rig, inputs, send

@@ -18,7 +18,6 @@ from feedercast.credentials import load_credentials
 from feedercast.events import BatteryReport, Reading, TopOil, Weather
 from feedercast.gateway import health
 from feedercast.gateway.agent import Agent
-from feedercast.gateway.mqtt import ReconnectingClient
 from feedercast.gateway.page import routes
 from feedercast.gateway.session import agent_session
 from feedercast.gateway.storage.database import StoreError
@@ -28,6 +27,7 @@ from feedercast.monitoring.latest import Latest
 from feedercast.outputs import HalfHour, Lingering, Status
 from feedercast.slots import DAY_STEPS, STEP_S, iso_slot
 from feedercast.solver.model import Solver
+from feedercast.transports.mqtt.client import ReconnectingClient
 from tests.broker import Broker, Client, wait_for
 from tests.gateway.rig import BATTERY, IN, OUT, START, Rig, load_kw, send
 from tests.monitoring.conftest import MARKUP

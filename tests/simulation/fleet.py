@@ -18,10 +18,10 @@ from feedercast.fleet.sites import Sites
 from feedercast.fleet.storage import TableStorage
 from feedercast.fleet.table import WriteBuffer
 from feedercast.fleet.worker import TICK_S
-from feedercast.gateway import mqtt
 from feedercast.gateway.backlog import BacklogProbe
 from feedercast.gateway.tidy import read_tidy
 from feedercast.messages import supersedes
+from feedercast.transports.mqtt import client as mqtt
 from tests.fleet.desk import DictTable
 from tests.simulation.broker import Client, Packet
 from tests.simulation.case import IN, SITE_ID

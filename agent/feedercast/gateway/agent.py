@@ -20,7 +20,6 @@ from feedercast.events import ManualSetpoint, Pause
 from feedercast.gateway.active_command import ActiveCommand
 from feedercast.gateway.health import GatewayMetrics, Health
 from feedercast.gateway.inputs import WINDOW, Inputs, MakeClient
-from feedercast.gateway.mqtt import Connected, Delivered, Received, Session
 from feedercast.gateway.scada import MasterCommands
 from feedercast.gateway.session import outputs_prefix
 from feedercast.gateway.session_watch import SessionWatch
@@ -34,6 +33,7 @@ from feedercast.runtime.interlock import COMMAND_LINE
 from feedercast.runtime.runner import SiteRunner
 from feedercast.services.poller import Poller
 from feedercast.site import Solve
+from feedercast.transports.mqtt.client import Connected, Delivered, Received, Session
 from feedercast.transports.mqtt.requests import ReadRequests
 
 log = logging.getLogger(__name__)

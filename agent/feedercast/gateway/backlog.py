@@ -1,6 +1,6 @@
 """Whether a message from the broker is live, or had been waiting there."""
 
-from feedercast.gateway.mqtt import Sender
+from feedercast.transports.mqtt.client import Sender
 
 
 class BacklogProbe:

@@ -21,12 +21,12 @@ from feedercast.equipment.observation import Range
 from feedercast.gateway.active_command import ActiveCommand
 from feedercast.gateway.agent import Agent
 from feedercast.gateway.inverter import AssetLoop, in_background
-from feedercast.gateway.mqtt import ReconnectingClient
 from feedercast.gateway.session import agent_session
 from feedercast.gateway.storage.store import Store
 from feedercast.limits import Limits
 from feedercast.slots import slot_at
 from feedercast.transports.drivers import Drivers
+from feedercast.transports.mqtt.client import ReconnectingClient
 
 COMMISSIONING = Condition("commissioning", "`feedercast commission` is testing the batteries.")
 START_S = 60  # for the agent to read what its broker has kept

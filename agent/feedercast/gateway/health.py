@@ -16,12 +16,12 @@ from feedercast import snapshot
 from feedercast.conditions import Condition
 from feedercast.config import Config
 from feedercast.devices.newest import Measured
-from feedercast.gateway.mqtt import MqttClient
 from feedercast.messages import Message, parse_command
 from feedercast.monitoring.assets import SiteAsset
 from feedercast.monitoring.latest import Driver, Latest, Onsets
 from feedercast.monitoring.metrics import Metrics
 from feedercast.outputs import Cap, Command, Plan
+from feedercast.transports.mqtt.client import MqttClient
 
 log = logging.getLogger(__name__)
 

@@ -6,12 +6,12 @@ import msgspec
 
 from feedercast.config import Config
 from feedercast.credentials import Credentials
-from feedercast.gateway.mqtt import Session
 from feedercast.gateway.storage.database import StoreError
 from feedercast.gateway.storage.store import Store
 from feedercast.messages import Message
 from feedercast.runtime.commit import Commit
 from feedercast.runtime.decoder import Decoder
+from feedercast.transports.mqtt.client import Session
 
 
 def outputs_prefix(site_id: str) -> str:

@@ -11,11 +11,19 @@ from feedercast.config.gateway import MqttConfig
 from feedercast.credentials import load_credentials
 from feedercast.errors import UserError
 from feedercast.events import Pause
-from feedercast.gateway.mqtt import Connected, Delivered, Pong, Received, ReconnectingClient, Sender, Session
 from feedercast.gateway.session import outputs_prefix
 from feedercast.messages import Message, render_input
 from feedercast.multisite.replies import Replies
 from feedercast.runtime.decoder import inputs_prefix
+from feedercast.transports.mqtt.client import (
+    Connected,
+    Delivered,
+    Pong,
+    Received,
+    ReconnectingClient,
+    Sender,
+    Session,
+)
 
 RETAINED_S = 2.0  # for retained statuses, beyond the round trip that brings most brokers'
 

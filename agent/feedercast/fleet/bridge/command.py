@@ -22,8 +22,8 @@ from feedercast.fleet.cluster import CONNECT_S, Cluster
 from feedercast.fleet.config import Fleet, load_fleet
 from feedercast.fleet.provision import prepare
 from feedercast.fleet.reloading import Reloader
-from feedercast.gateway.mqtt import ReconnectingClient, Session
 from feedercast.monitoring import logs
+from feedercast.transports.mqtt.client import ReconnectingClient, Session
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from feedercast.fleet import wire
 from feedercast.fleet.bridge.routes import Routes
 from feedercast.fleet.writer import send_all
 from feedercast.gateway.backlog import BacklogProbe
-from feedercast.gateway.mqtt import ClientEvent, Connected, Pong, Received, ReconnectingClient
+from feedercast.transports.mqtt.client import ClientEvent, Connected, Pong, Received, ReconnectingClient
 
 LOOK_S = 0.2
 STALL_S = 2.0  # without taking a message, after which some may have waited

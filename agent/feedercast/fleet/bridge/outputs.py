@@ -13,8 +13,8 @@ from feedercast.fleet import wire
 from feedercast.fleet.bridge.routes import Routes
 from feedercast.fleet.bridge.statuses import Statuses
 from feedercast.fleet.bridge.wills import Wills
-from feedercast.gateway.mqtt import ClientEvent, Connected, Delivered, ReconnectingClient, Sender
 from feedercast.messages import Message, supersedes
+from feedercast.transports.mqtt.client import ClientEvent, Connected, Delivered, ReconnectingClient, Sender
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-from feedercast.gateway.mqtt import Connection, ReconnectingClient
 from feedercast.messages import Message
+from feedercast.transports.mqtt.client import Connection, ReconnectingClient
 
 log = logging.getLogger(__name__)
 

@@ -16,11 +16,11 @@ from feedercast.devices.mapping import RawMessage
 from feedercast.devices.protocols import SampleFeed
 from feedercast.errors import UserError
 from feedercast.gateway import scada
-from feedercast.gateway.mqtt import Connected, Received, ReconnectingClient, Session
 from feedercast.runtime.decoder import Decoder
 from feedercast.services.sources import load_sources
 from feedercast.services.survey import ServiceSurvey
 from feedercast.transports.drivers import Drivers
+from feedercast.transports.mqtt.client import Connected, Received, ReconnectingClient, Session
 from feedercast.transports.mqtt.requests import ReadRequests
 from feedercast.transports.mqtt.topics import TopicMap
 

@@ -16,7 +16,6 @@ from feedercast.gateway import scada
 from feedercast.gateway.agent import Agent
 from feedercast.gateway.devices import running_devices
 from feedercast.gateway.health import Notifier
-from feedercast.gateway.mqtt import ReconnectingClient
 from feedercast.gateway.page import routes
 from feedercast.gateway.session import agent_session
 from feedercast.gateway.storage.database import sole_agent
@@ -26,6 +25,7 @@ from feedercast.monitoring.http import serving
 from feedercast.services.poller import Poller
 from feedercast.services.sources import Source, load_sources
 from feedercast.solver.process import SolverProcess
+from feedercast.transports.mqtt.client import ReconnectingClient
 
 log = logging.getLogger(__name__)
 

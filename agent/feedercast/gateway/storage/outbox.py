@@ -4,8 +4,8 @@ import logging
 from collections.abc import Mapping
 from itertools import chain, count, takewhile
 
-from feedercast.gateway.mqtt import MAX_IN_FLIGHT, Sender
 from feedercast.messages import Message, parse_command, supersedes
+from feedercast.transports.mqtt.client import MAX_IN_FLIGHT, Sender
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""Meters and inverters that have MQTT topics and payloads of their own."""
+"""The MQTT client, and meters and inverters that have topics and payloads of their own."""

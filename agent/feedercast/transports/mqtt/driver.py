@@ -12,8 +12,8 @@ from feedercast.config.battery import LONE_ID
 from feedercast.config.devices import SetpointConfig, SignalConfig, SinkConfig, listed, towards_zero
 from feedercast.credentials import Credentials
 from feedercast.devices.protocols import Driver, Findings, SampleSource, SetpointSink, TakeSources
-from feedercast.gateway.mqtt import Connected, MqttClient, Received, ReconnectingClient, Session
 from feedercast.messages import Message
+from feedercast.transports.mqtt.client import Connected, MqttClient, Received, ReconnectingClient, Session
 from feedercast.transports.mqtt.config import MqttTarget
 from feedercast.transports.mqtt.topics import TopicMap
 

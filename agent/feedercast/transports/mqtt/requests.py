@@ -3,8 +3,8 @@
 import time
 
 from feedercast.config import Config
-from feedercast.gateway.mqtt import MqttClient
 from feedercast.messages import Message
+from feedercast.transports.mqtt.client import MqttClient
 from feedercast.transports.mqtt.config import MqttSource, MqttUpkeep
 
 

@@ -24,8 +24,8 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from feedercast.config.gateway import MqttConfig
 from feedercast.credentials import Credentials
 from feedercast.devices.mapping import RawMessage
-from feedercast.gateway.subscriptions import Subscriptions
 from feedercast.messages import Message
+from feedercast.transports.mqtt.subscriptions import Subscriptions
 
 log = logging.getLogger(__name__)
 
