@@ -1,6 +1,6 @@
 """Drive one real worker through a midnight, and report what its nodes cost.
 
-    python -m benchmarks.fleet_scale --nodes 500 5000
+    python -m benchmarks.fleet_scale --nodes 500 1500
     python -m benchmarks.fleet_scale --nodes 100 --half-hours 44
 
 Every site has four feeders, their sum and a battery. One site learns synthetic history, and its stored
@@ -26,6 +26,7 @@ from feedercast.events import BatteryReport, Pause
 from feedercast.fleet import wire
 from feedercast.fleet.storage import TableStorage
 from feedercast.fleet.table import WriteBuffer
+from feedercast.fleet.worker import TICK_S
 from feedercast.runtime.commit import Commit, Snapshot
 from feedercast.slots import DAY_STEPS, STEP_S, iso_slot
 from tests.broker import wait_for
@@ -36,6 +37,7 @@ from tests.fleet.rig import FleetRig
 from tests.site.support import BATTERY, START, config, history
 
 FEEDERS, PARTITIONS, HISTORY_DAYS = ("a", "b", "c", "d"), 8, 84
+WHOLE_DAY_STEPS = 44  # a run so long also gives what a day costs one site
 NODES = len(FEEDERS) + 1
 MIDNIGHT = START + HISTORY_DAYS * DAY_STEPS - 2  # the clocks have gone forward
 TOTAL = {"id": "all", "sum_of": list(FEEDERS), "rating_kw": 1100}
@@ -100,7 +102,7 @@ def play(desk, slots):
 def first_state(half_hours):
     """A site's table, and its inputs from then until midnight."""
     desk, _ = warm_site(until=(first := MIDNIGHT - half_hours - 2))
-    table = {key: value for key, value in desk.table.items() if value and b"/journal/" not in key}
+    table = {key: value for key, value in desk.table.items() if value}
     return table, play(desk, range(first, MIDNIGHT))
 
 
@@ -119,13 +121,14 @@ def one_site():
 
     live = Desk(replace(SITE, site=replace(SITE.site, clock="wall")))
     live.tick(tick_s := MIDNIGHT * STEP_S + 100)
-    ticks_s = cpu_of(lambda: [live.tick(tick_s + step) for step in range(1, 361)])
+    idle_s = range(tick_s + 5, tick_s + 1605, round(TICK_S))  # from one plan nearly to the next
+    ticks_s = cpu_of(lambda: list(map(live.tick, idle_s))) * STEP_S / (len(idle_s) * TICK_S)
     return {
         "changelog, kB a day": written / 1e3,
         "outputs, uncompressed, kB a day": sum(len(each.value) for each in desk.sent[before:]) / 1e3,
         "snapshot and journal held, kB": sum(map(len, rest)) / 1e3,
         "history held, kB for each day": len(days[-2]) / 1e3,
-        "a half-hour's ticks, CPU ms": 1e3 * ticks_s,
+        "a half-hour's idle ticks, CPU ms": 1e3 * ticks_s,
         "loading with a whole day's journal, CPU ms": 1e3 * replay_s,
         f"learning {HISTORY_DAYS} days again, CPU ms": 1e3 * relearn_s,
     }
@@ -209,19 +212,21 @@ def fleet_of(nodes, table, played, folder, top):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--nodes", type=int, nargs="+", default=[500, 5000])
+    parser.add_argument("--nodes", type=int, nargs="+", default=[500, 1500])
     parser.add_argument("--half-hours", type=int, default=5, help="the ordinary ones, before midnight's")
     parser.add_argument("--intraday-hours", type=float)
     args = parser.parse_args()
     top = "" if args.intraday_hours is None else f"intraday_hours = {args.intraday_hours}\n"
-    sizes, of_site, (table, played) = args.nodes, one_site(), first_state(args.half_hours)
-    print("| for a node | |\n|---|---|")
-    print(*(f"| {name} | {value / NODES:.2f} |" for name, value in of_site.items()), sep="\n", flush=True)
+    if args.half_hours >= WHOLE_DAY_STEPS:
+        print("| for a node, with no Kafka | |\n|---|---|")
+        print(*(f"| {name} | {value / NODES:.2f} |" for name, value in one_site().items()), sep="\n")
+        print()
+    sizes, (table, played) = args.nodes, first_state(args.half_hours)
     columns = []
     for nodes in sizes:
         with tempfile.TemporaryDirectory() as folder:
             columns.append(fleet_of(nodes, table, played, Path(folder), top))
-    print("\n| nodes |", " | ".join(map(str, sizes)), "|\n|---|" + "---|" * len(sizes))
+    print("| nodes |", " | ".join(map(str, sizes)), "|\n|---|" + "---|" * len(sizes))
     for name in columns[0]:
         print(f"| {name} |", " | ".join(f"{column[name]:.2f}" for column in columns), "|")
 
