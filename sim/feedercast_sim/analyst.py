@@ -330,7 +330,8 @@ def _rated(nodes: list[str], ratings: Ratings) -> tuple[NodeConfig, ...]:
     for name, given in by_name.items():
         if (node := str(name)) not in by_id:
             raise UserError(f"ratings: load_kw has no column {node!r}")
-        for each in given if isinstance(given, list) else [given]:
+        stated = given if isinstance(given, list) else [given]
+        for each in stated:
             if not pd.isna(each):
                 by_id[node] = with_rating(by_id[node], parse_rating(str(each), f"ratings: {node}"))
     return tuple(by_id.values())

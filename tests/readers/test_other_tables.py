@@ -78,6 +78,13 @@ def test_any_table_in_any_form(folder, table, form):
     assert read(folder.write(FORMS[form](rows))) == expected
 
 
+@pytest.mark.parametrize("table", ["weather", "prices", "orders"])
+def test_a_table_in_a_folder(folder, table):
+    rows, read = TABLES[table]
+    expected = read(folder.write(text(rows)))
+    assert read(folder.path) == expected
+
+
 @pytest.mark.parametrize(
     "written",
     [

@@ -5,6 +5,7 @@ import io
 import re
 import zipfile
 import zlib
+from codecs import BOM_UTF8
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
@@ -40,6 +41,7 @@ class Source:
     name: str  # for messages
     opener: Opener
     kind: Literal["text", "workbook", "parquet"] = "text"
+    other_format: str | None = None  # the name of one in which tables are not read, such as JSON
     is_one_of_many: bool = False
     partition: dict[str, str] = field(default_factory=dict)  # from folders named like `feeder=12`
 
@@ -81,6 +83,12 @@ def sources_in(path: Path) -> Iterator[Source]:
     yield from _unpacked(source)
 
 
+def lone_text(path: Path) -> Source | None:
+    """If that is all that the file, archive or folder holds."""
+    sources = list(sources_in(path))
+    return sources[0] if len(sources) == 1 and sources[0].kind == "text" else None
+
+
 def _unpacked(source: Source, depth: int = 0) -> Iterator[Source]:
     if depth > MAX_NESTING:
         raise UserError(f"{source.name}: packed more than {MAX_NESTING} times over")
@@ -100,10 +108,11 @@ def _unpacked(source: Source, depth: int = 0) -> Iterator[Source]:
             member = replace(source, name=f"{source.name}/{name}", opener=partial(_member, source, name))
             yield from _unpacked(member, depth + 1)
     else:
-        for kind, pattern in _OTHER_FORMATS.items():
-            if re.match(rb"(?i)(?:\xef\xbb\xbf)?\s*(?:%s)" % pattern, start) and not source.is_one_of_many:
-                raise UserError(f"{source.name}: it is {kind}, which is not read; export it as CSV or Excel")
-        yield source
+        start = start.removeprefix(BOM_UTF8).lstrip()
+        formats = (
+            name for name, pattern in _OTHER_FORMATS.items() if re.match(pattern, start, re.IGNORECASE)
+        )
+        yield replace(source, other_format=next(formats, None))
 
 
 @contextmanager

@@ -87,6 +87,10 @@ def table_of_frame(frame: pd.DataFrame, name: str) -> Table:
 
 def grids_of(source: Source, layout: Layout) -> Iterator[Delimited | Sheet]:
     """Rows of cells in which the header is yet to be found."""
+    if source.other_format and not source.is_one_of_many:
+        raise UserError(
+            f"{source.name}: it is {source.other_format}, which is not read; export it as CSV or Excel"
+        )
     if source.kind == "workbook":
         yield from sheets_of(source, layout.sheet)
     else:

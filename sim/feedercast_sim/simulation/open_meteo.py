@@ -1,10 +1,8 @@
 """Open-Meteo's CSV and JSON files, as they are downloaded. The agent's own reader says what they mean."""
 
 import csv
-import gzip
 import io
 import re
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +16,7 @@ from feedercast.messages.series import require_believable
 from feedercast.services.weather import VARIABLE, open_meteo_variables
 from feedercast.slots import DAY_S
 from feedercast.weather_kinds import WEATHER_KINDS
+from feedercast_sim.readers.sources import lone_text
 
 MAX_FILE_BYTES = 64 << 20  # decades of hourly weather
 
@@ -59,11 +58,10 @@ def read_open_meteo(path: Path) -> dict[int, pd.DataFrame] | None:
 
 
 def _text_of(path: Path) -> str | None:
-    try:
-        with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise UserError(f"{path}: {getattr(error, 'strerror', None) or error}") from error
+    if (source := lone_text(path)) is None:
+        return None
+    with source.open() as file:
+        data = file.read(MAX_FILE_BYTES + 1)
     text = decoded(io.BytesIO(data)).read()
     first_line = text[:4096].lstrip().partition("\n")[0]
     if not _BEGINNING.match(first_line) or any(name in first_line for name in WEATHER_KINDS):

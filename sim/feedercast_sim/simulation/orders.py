@@ -21,7 +21,7 @@ from feedercast.slots import DAY_STEPS, STEP_S, iso_time, next_boundary
 from feedercast_sim.readers.delimited import Delimited
 from feedercast_sim.readers.layout import letters
 from feedercast_sim.readers.records import Records, read_records
-from feedercast_sim.readers.sources import Source
+from feedercast_sim.readers.sources import Source, lone_text
 from feedercast_sim.readers.untimed import TOTAL
 from feedercast_sim.simulation.case import Case
 
@@ -78,14 +78,17 @@ def _with_zone(key: str, text: object, timezone: str) -> str:
 
 def _rows(path: Path, case: Case) -> Iterator[tuple[str, dict[str, Any]]]:
     """Where each order is written, and its fields that are not blank."""
-    source = Source.of(path)
-    with source.open() as file, decoded(file) as text:
-        is_json = text.read(100).lstrip("\ufeff \n").startswith("{")
-    if is_json:
+    source = lone_text(path)
+    if source and _has_payloads(source):
         yield from _payloads(Delimited(source, None).lines(), path)
     else:
         for records in read_records(path, lambda cell: letters(cell) in _FIELDS):
             yield from _table_rows(records, case)
+
+
+def _has_payloads(source: Source) -> bool:
+    with source.open() as file, decoded(file) as text:
+        return text.read(100).lstrip("\ufeff \n").startswith("{")
 
 
 def _payloads(lines: Iterator[str], path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
