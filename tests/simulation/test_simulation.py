@@ -13,7 +13,7 @@ from feedercast.runtime.interlock import Interlock
 from feedercast.runtime.orders import AcceptedOrders
 from feedercast.transports.mqtt.driver import AssetLink
 from tests.simulation import assets
-from tests.simulation.case import Fault, Order, Site, Ways
+from tests.simulation.case import Case, Fault, Order, Site, Ways
 from tests.simulation.scenarios import SCENARIOS, at, evening
 from tests.simulation.seeds import random_case
 from tests.simulation.world import simulate
@@ -53,6 +53,13 @@ def test_a_run_replays_exactly():
 def test_a_gateway_with_new_topics_starts_and_commands_on_a_full_disk():
     world = simulate(evening(Site(fast_s=10), Fault("disk_full", at(15, 59), 3600), hours=0.05))
     assert world.plant.controller.command.mode == "normal"
+
+
+def test_commands_do_not_follow_the_noise_of_a_lasting_overload():
+    site = Site(fast_s=10, shadow=True, objective="cost", risk=0.2)  # a virtual battery never ends it
+    world = simulate(Case(site, (Fault("load_step", at(16, 1), 3600, 337),), start_hour=15, hours=1.5))
+    assert any(" overload " in line for line in world.timeline.trace)
+    assert sum(line.startswith("27 16:") and "COMMAND" in line for line in world.timeline.trace) <= 3
 
 
 def test_a_store_that_drops_half_hours_is_found_out(monkeypatch):

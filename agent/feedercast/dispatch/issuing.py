@@ -9,6 +9,7 @@ from feedercast.dispatch.inputs import DispatchInputs
 from feedercast.outputs import Bound, Cap, Command
 
 DEADBAND = 0.02  # of an asset's power: a smaller change within a half-hour is not sent
+EASING_DEADBAND = 0.1  # likewise, for less relief of an overload
 SHARE_DEADBAND = 0.05
 
 
@@ -29,6 +30,13 @@ def is_alike(new: Command | Cap, old: Command | Cap, deadband_kw: float) -> bool
         return False
     is_near = _are_near(_figures_kw(new), _figures_kw(old), deadband_kw)
     return is_near and _are_near(_shares(new.bounds), _shares(old.bounds), SHARE_DEADBAND)
+
+
+def eases_relief(change_kw: float, inputs: DispatchInputs, power_kw: float) -> bool:
+    """Whether a change only gives a lasting overload a little less relief, as noise in the load would."""
+    overloads_kw = [each.live_kw for each in inputs.nodes.values() if each.is_overloaded and each.live_kw]
+    is_less = bool(overloads_kw) and all(kw * change_kw > 0 for kw in overloads_kw)
+    return is_less and abs(change_kw) < EASING_DEADBAND * power_kw
 
 
 def limits_of(command: Command) -> Command:

@@ -291,14 +291,15 @@ class BatteryUnit:
         return command
 
     def _is_news(self, command: Command, inputs: DispatchInputs) -> bool:
-        """While a fast meter shows a limit deciding the power, a change in what it overrides is none."""
+        """While a fast meter shows the load, a command is judged by the power that it asks for now."""
         sent, node = self.sent, self.settings.node
         if not sent or inputs.must_send:
             return True
         live_kw = {name: each.live_kw for name, each in inputs.nodes.items() if each.live_kw is not None}
         if live_kw.keys() >= {node, *(each.node for each in command.bounds)}:
             change_kw = loop.battery_kw(command, node, live_kw) - loop.battery_kw(sent, node, live_kw)
-            if abs(change_kw) < self._deadband_kw:
+            is_easing = issuing.eases_relief(change_kw, inputs, self.settings.power_kw)
+            if abs(change_kw) < self._deadband_kw or is_easing:
                 command, sent = issuing.limits_of(command), issuing.limits_of(sent)
         return not issuing.is_alike(command, sent, self._deadband_kw)
 
