@@ -25,7 +25,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from feedercast.config.transformer import TransformerConfig
-from feedercast.slots import DAY_STEPS, STEP_S, Floats
+from feedercast.slots import DAY_STEPS, STEP_S, Floats, Ints
 
 STEP_MINUTES = STEP_S / 60
 _ROUNDING = 1 + 1e-6  # a flow that is held at its limit has not passed it
@@ -174,17 +174,20 @@ class Thermostat:
 
 def held_temperature_c(temperature_c: Floats) -> Floats:
     """Each holds until the next, but for a day at most. NaN is left elsewhere, as after the last."""
-    steps, is_known = np.arange(len(temperature_c)), ~np.isnan(temperature_c)
-    latest = np.maximum.accumulate(np.where(is_known, steps, 0))
-    holds = (steps - latest <= DAY_STEPS) & (steps <= latest.max(initial=0))
+    steps, latest = np.arange(len(temperature_c)), _latest_known(temperature_c)
+    holds = (latest <= steps) & (steps <= latest + DAY_STEPS) & (steps <= latest.max(initial=0))
     return np.where(holds, temperature_c[latest], np.nan)
 
 
 def held_flow_kw(flow_kw: Floats) -> Floats:
     """Through a gap it is taken to carry what it last did, and before the first reading what it first did."""
-    is_known = ~np.isnan(flow_kw)
-    latest = np.maximum.accumulate(np.where(is_known, np.arange(len(flow_kw)), is_known.argmax()))
-    return np.nan_to_num(flow_kw[latest])
+    return np.nan_to_num(flow_kw[_latest_known(flow_kw)])
+
+
+def _latest_known(values: Floats) -> Ints:
+    """For each step, the latest that has a value; or before any, the first."""
+    is_known = ~np.isnan(values)
+    return np.maximum.accumulate(np.where(is_known, np.arange(len(values)), is_known.argmax()))
 
 
 def _lagged(target: Floats, gain: float, start: Floats) -> Floats:

@@ -298,6 +298,13 @@ def test_a_mapped_sensor_in_its_own_unit(keys, number):
     assert line.startswith("a top oil: 65.0 °C")
 
 
+def test_check_shows_a_sensor_that_sends_messages():
+    message = raw(
+        {"time": "2024-03-01T17:00:00Z", "temperature_c": 64.5}, topic="feedercast/elm/in/top_oil/a"
+    )
+    assert Survey(site_config()).receive(message) == ["a top oil: 64.5 °C, up to 2024-03-01T17:00:00Z"]
+
+
 @pytest.mark.parametrize("number", [-127, 850, 3276.7])
 def test_a_devices_mark_for_a_broken_probe_is_refused(number):
     with pytest.raises(BadMessageError, match="no oil's temperature"):

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from feedercast.conditions import Condition
+from feedercast.config.assets import PHASE_SHARE
 from feedercast.forecast.covariates import HELD_STEPS
 from feedercast.forecast.distribution import MEDIAN
 from feedercast.forecast.heat import MEMORY_STEPS, HeatForecast
@@ -17,6 +18,7 @@ from feedercast.thermal import Correction, Heat, Transformer, held_flow_kw
 
 DAY_AHEAD_SCENARIOS = 600  # a chance is then good to two points, for a megabyte or two of memory
 KEPT_STEPS = COMPARED_STEPS + DAY_STEPS + 2  # midnight's forecast may be issued late in a long day
+MOST_TEMPERATURES = HELD_STEPS + 2 * KEPT_STEPS
 
 Forecast = TypeVar("Forecast", DayAhead, Intraday)
 
@@ -41,7 +43,8 @@ class HeatLog:
     def take_temperatures(self, by_slot: Mapping[int, float]) -> None:
         """If too many have come, as when there are no readings, those that came first are dropped."""
         older = [(slot, value) for slot, value in self.temperature_c.items() if slot not in by_slot]
-        self.temperature_c = dict([*older, *by_slot.items()][-(HELD_STEPS + 2 * KEPT_STEPS) :])
+        as_they_came = [*older, *by_slot.items()]
+        self.temperature_c = dict(as_they_came[-MOST_TEMPERATURES:])
 
     def after(self, older: "HeatLog") -> "HeatLog":
         """This one, with whatever only the other has."""
@@ -147,19 +150,31 @@ class HeatLog:
 def on_worst_phase(feeder: Forecast, phases: list[Forecast]) -> Forecast:
     """A feeder is at least as likely to be overloaded as any of its phases, and as hot as the hottest."""
     if feeder.overload:
-        overloads = [feeder.overload, *(each.overload for each in phases if each.overload)]
-        p_each = np.max([each.p_each for each in overloads], axis=0)
-        p_later = tuple(map(max, zip(*(each.p_later_days for each in overloads), strict=False)))
-        feeder = replace(feeder, overload=Overload(p_each, max(each.p_today for each in overloads), p_later))
-    if heats := [each.heat for each in phases if each.heat and feeder.heat]:
-        hottest = replace(
-            max(heats, key=lambda each: each.highest_c[MEDIAN]),
-            hot_spot_c=np.max([each.hot_spot_c for each in heats], axis=0),
-            spare_import_kw=3 * np.min([each.spare_import_kw for each in heats], axis=0),
-            spare_export_kw=3 * np.min([each.spare_export_kw for each in heats], axis=0),
-        )
-        feeder = replace(feeder, heat=hottest)
+        overloads = [each.overload for each in (feeder, *phases) if each.overload]
+        feeder = replace(feeder, overload=_likeliest(overloads))
+    heats = [each.heat for each in phases if each.heat]
+    if feeder.heat and heats:
+        feeder = replace(feeder, heat=_hottest(heats))
     return feeder
+
+
+def _likeliest(overloads: Sequence[Overload]) -> Overload:
+    by_later_day = zip(*(each.p_later_days for each in overloads), strict=False)
+    return Overload(
+        p_each=np.max([each.p_each for each in overloads], axis=0),
+        p_today=max(each.p_today for each in overloads),
+        p_later_days=tuple(max(chances) for chances in by_later_day),
+    )
+
+
+def _hottest(phases: Sequence[HeatOutlook]) -> HeatOutlook:
+    """Load that is added is taken to be balanced, so the phase with the least room decides it."""
+    return replace(
+        max(phases, key=lambda each: each.highest_c[MEDIAN]),
+        hot_spot_c=np.max([each.hot_spot_c for each in phases], axis=0),
+        spare_import_kw=np.min([each.spare_import_kw for each in phases], axis=0) / PHASE_SHARE,
+        spare_export_kw=np.min([each.spare_export_kw for each in phases], axis=0) / PHASE_SHARE,
+    )
 
 
 def _from(by_slot: Mapping[int, float], first: int) -> dict[int, float]:

@@ -83,10 +83,8 @@ def _count_over(nodes: Sequence[NodeStudy], index: int) -> Finding:
     over = [node.id for node in nodes if node.sizings[index].loading.is_overloaded]
     when, names = with_growth(nodes[0].sizings[index].growth), f": {listed(over)}" if over else ""
     seen = " on the days seen" if any(node.unseen for node in nodes) else ""
-    count, limit = (
-        f"{len(over) or 'none'} of {len(nodes)} rated nodes",
-        limit_name(each.loading for each in nodes),
-    )
+    count = f"{len(over) or 'none'} of {len(nodes)} rated nodes"
+    limit = limit_name(each.loading for each in nodes)
     return Finding(f"{when.capitalize()}, {count} passed their {limit}{seen}{names}.", is_warning=bool(over))
 
 
@@ -237,8 +235,11 @@ def _allowances(sized: Sequence[tuple[NodeStudy, Sizing]]) -> Iterator[str]:
 
 
 def with_growth(growth: Growth) -> str:
-    parts = [f"{growth.percent:g}% growth"] if growth.percent else []
-    parts += [f"{growth.multiples:g} times the profile"] if growth.multiples else []
+    parts = []
+    if growth.percent:
+        parts.append(f"{growth.percent:g}% growth")
+    if growth.multiples:
+        parts.append(f"{growth.multiples:g} times the profile")
     return f"with {' and '.join(parts) or 'no growth'}"
 
 

@@ -43,4 +43,7 @@ def _like_day(day: date, ordinals: Floats) -> int:
     """The same date, or else the nearest in time of year, and if possible on the same day of the week."""
     apart = ordinals - day.toordinal()
     of_year = np.abs((apart + _YEAR_DAYS / 2) % _YEAR_DAYS - _YEAR_DAYS / 2)
-    return int(np.lexsort([of_year, apart % 7 != 0, apart != 0])[0])
+    for is_like in (apart == 0, apart % 7 == 0):
+        if is_like.any():
+            return int(np.where(is_like, of_year, np.inf).argmin())
+    return int(of_year.argmin())

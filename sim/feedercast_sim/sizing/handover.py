@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 import pandas as pd
 import tomli_w
+from msgspec.structs import replace as replace_keys
 
 from feedercast.config.section import Section
 from feedercast_sim.simulation.case import Case
@@ -24,7 +25,7 @@ def config_text(case: Case) -> str:
     battery = _changed(case.battery) | {name: getattr(case.battery, name) for name in _STATED}
     tables = {
         "site": {"id": _as_id(config.site.id), "timezone": config.site.timezone},
-        "nodes": {"id": node} | _changed(config.nodes[0]) | {"id": node},
+        "nodes": {"id": node} | _changed(replace_keys(config.nodes[0], id=node)),
         "forecast": _changed(config.forecast),
         "battery": battery | {"node": node, "shadow": True},
     }

@@ -45,10 +45,8 @@ def _clock_day(path: Path) -> pd.DataFrame | None:
         return None
     texts = table.texts(time)
     clocks = {row: found for row in table.rows() if (found := _CLOCK.fullmatch(texts[row]))}
-    rows, minutes = (
-        list(clocks),
-        np.array([60 * int(each[1]) + int(each[2] or 0) for each in clocks.values()]),
-    )
+    rows = list(clocks)
+    minutes = np.array([60 * int(each[1]) + int(each[2] or 0) for each in clocks.values()])
     if len(set(minutes)) < len(minutes) or minutes.max() >= _DAY_MINUTES:
         raise UserError(f"{path}: give each time once, as the start of its interval: 00:00 to 23:59")
     if np.isnan(values_kw := table.numbers([_kw_column(table, time)])[0, rows]).any():

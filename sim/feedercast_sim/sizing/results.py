@@ -113,30 +113,32 @@ def _print_tables(nodes: Sequence[NodeStudy], shown: SizeTables) -> None:
 
 
 def _summary_table(nodes: Sequence[NodeStudy], question: Question) -> pd.DataFrame:
-    def row(node: NodeStudy) -> dict[str, str]:
-        loading, doubt = node.loading, "≤ " if node.unseen else ""
-        deferred = f"{growth_words(node.deferred_percent)} ({size_words(node.battery, ', ')})"
-        return {
-            "peak, of rating": percent(loading.percent),
-            "overloaded at growth": "already"
-            if loading.is_overloaded
-            else doubt + growth_words(node.headroom_percent),
-            "room, in profiles": "-"
-            if isnan(node.most_multiples)
-            else doubt + multiples_words(node.most_multiples),
-            **{f"needs {with_growth(each.growth)}": _need(node, each) for each in node.sizings},
-            "with your battery, at best": deferred
-            if question.names_a_battery and loading.basis.has_kw
-            else "-",
-            "cyclic rating": in_rating_unit(loading.basis, node.cyclic_rating_kw) if loading.heat else "-",
-            "life used a year (days)": number(tables.DAYS_PER_YEAR * loading.heat.ageing_rate)
-            if loading.heat
-            else "-",
-            **tables.heat_and_phase(loading),
-            "not seen": ", ".join(each.name for each in node.unseen) or "-",
-        }
+    rows = [_summary_row(node, question) for node in nodes]
+    return tables.without_blanks(pd.DataFrame(rows, [node.id for node in nodes]))
 
-    return tables.without_blanks(pd.DataFrame(map(row, nodes), [node.id for node in nodes]))
+
+def _summary_row(node: NodeStudy, question: Question) -> dict[str, str]:
+    loading, doubt = node.loading, "≤ " if node.unseen else ""
+    headroom = "already" if loading.is_overloaded else doubt + growth_words(node.headroom_percent)
+    room = deferred = cyclic_rating = life_days = "-"
+    if not isnan(node.most_multiples):
+        room = doubt + multiples_words(node.most_multiples)
+    if question.names_a_battery and loading.basis.has_kw:
+        deferred = f"{growth_words(node.deferred_percent)} ({size_words(node.battery, ', ')})"
+    if loading.heat:
+        cyclic_rating = in_rating_unit(loading.basis, node.cyclic_rating_kw)
+        life_days = number(tables.DAYS_PER_YEAR * loading.heat.ageing_rate)
+    return {
+        "peak, of rating": percent(loading.percent),
+        "overloaded at growth": headroom,
+        "room, in profiles": room,
+        **{f"needs {with_growth(each.growth)}": _need(node, each) for each in node.sizings},
+        "with your battery, at best": deferred,
+        "cyclic rating": cyclic_rating,
+        "life used a year (days)": life_days,
+        **tables.heat_and_phase(loading),
+        "not seen": ", ".join(each.name for each in node.unseen) or "-",
+    }
 
 
 def _need(node: NodeStudy, sizing: Sizing) -> str:
@@ -196,20 +198,17 @@ def _flexibility_rows(pairs: Sequence[tuple[NodeStudy, Sizing]]) -> list[dict[st
 def _flexibility_table(pairs: Sequence[tuple[NodeStudy, Sizing]]) -> pd.DataFrame:
     names, rows = [], []
     for node, sizing in pairs:
-        basis = sizing.loading.basis
+        basis, growth = sizing.loading.basis, with_growth(sizing.growth).removeprefix("with ")
         for window in sizing.flexibility:
             names.append(node.id)
+            cut = f"{number(window.power_kw)} kW" if basis.has_kw else in_rating_unit(basis, window.power_kw)
             rows.append(
                 {
-                    "growth": with_growth(sizing.growth).removeprefix("with ")
-                    if len(node.sizings) > 1
-                    else "-",
+                    "growth": growth if len(node.sizings) > 1 else "-",
                     "months": window.months,
                     "days": window.days,
                     "window": window.window,
-                    "cut": f"{number(window.power_kw)} kW"
-                    if basis.has_kw
-                    else in_rating_unit(basis, window.power_kw),
+                    "cut": cut,
                     "in": window.direction,
                     "kWh an event": number(window.event_kwh) if basis.has_kw else "-",
                     "events a year": number(window.events_per_year),

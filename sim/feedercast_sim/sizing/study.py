@@ -92,21 +92,17 @@ def study(cases: Sequence[Case], question: Question, jobs: int) -> list[NodeStud
     if not question.weeks:
         return nodes
     tried = [node for node in nodes if any(each.least for each in node.sizings)][:TRIED_NODES]
-    searches = [
-        (node.sizings, index, _search(node.case, sizing.growth, question))
-        for node in tried
-        for index, sizing in enumerate(node.sizings)
-        if sizing.least
-    ]
+    places = [(node, index) for node in tried for index, sizing in enumerate(node.sizings) if sizing.least]
+    searches = [_search(node.case, node.sizings[index].growth, question) for node, index in places]
     if searches:
         print(
             "Trying the agent on the hardest days and then on the whole file, which may take minutes; "
             "--weeks 0 skips it.",
             flush=True,
         )
-    results = run_all(Search.run, [search for *_, search in searches], jobs, EFFORT * len(searches), unit="")
-    for (sizings, index, _), found in zip(searches, results, strict=True):
-        sizings[index] = replace(sizings[index], found=found)
+    results = run_all(Search.run, searches, jobs, EFFORT * len(searches), unit="")
+    for (node, index), found in zip(places, results, strict=True):
+        node.sizings[index] = replace(node.sizings[index], found=found)
     return nodes
 
 

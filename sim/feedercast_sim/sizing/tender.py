@@ -95,14 +95,15 @@ def _days(weekdays: Ints, seen: pd.DatetimeIndex) -> tuple[str, float]:
 
 def _runs(is_needed: NDArray[np.bool_]) -> list[tuple[int, int]]:
     """The first half-hour and the length of each, round the clock."""
-    steps = np.flatnonzero(is_needed)
-    follows_break = (steps - np.roll(steps, 1) - 1) % DAY_STEPS >= _JOINED_STEPS
-    if not follows_break.any():
+    steps = np.flatnonzero(is_needed).tolist()
+    firsts, lasts = [], []
+    for step, following in zip(steps, [*steps[1:], steps[0]], strict=True):
+        if (following - step - 1) % DAY_STEPS >= _JOINED_STEPS:
+            lasts.append(step)
+            firsts.append(following)
+    if not firsts:
         return [(0, DAY_STEPS)]
-    firsts, lasts = steps[follows_break], np.roll(np.roll(steps, 1)[follows_break], -1)
-    return [
-        (int(first), int((last - first) % DAY_STEPS + 1)) for first, last in zip(firsts, lasts, strict=True)
-    ]
+    return [(first, min((last - first) % DAY_STEPS for last in lasts) + 1) for first in sorted(firsts)]
 
 
 def _clock_time(step: int) -> str:
