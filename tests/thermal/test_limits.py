@@ -63,6 +63,12 @@ def test_it_cools_ahead_only_with_energy_that_the_peak_will_not_need(capacity_kw
     assert taken_kwh[:14].sum() == pytest.approx(max(capacity_kwh - 12, 0), abs=0.01)
 
 
+def test_import_is_not_cut_to_cool_ahead_of_an_export_peak():
+    load_kw = np.r_[LOAD_KW[:13], -LOAD_KW[13:]]
+    is_cut = limits(helpers(12, sign=-1), load_kw[None])[0] < LOAD_KW
+    assert list(np.flatnonzero(is_cut)) == [13, 14, 15]
+
+
 def test_nothing_is_curtailed_to_cool_ahead():
     assert (limits(helpers(12, capped={1}))[0, :14] > LOAD_KW[:14]).all()
 

@@ -74,14 +74,15 @@ def limits_kw(
 ) -> tuple[Floats, Floats]:
     """[scenarios, steps], as forecast and as stressed. The first half-hour's is the same in all."""
     thermostat, count = Thermostat(transformer, transformer.settings.margin_k), len(load_kw)
-    relief = _Relief.of(helpers, sign=1 if load_kw.max() >= -load_kw.min() else -1)
-    both_kw = np.abs(np.vstack([load_kw, stressed_kw])).T
+    signed_kw = np.vstack([load_kw, stressed_kw]).T
+    sign = 1 if load_kw.max() >= -load_kw.min() else -1
+    both_kw, relief = np.abs(signed_kw), _Relief.of(helpers, sign)
     highest_kw = both_kw.max(axis=1, keepdims=True)
     run = _run(thermostat, heat, highest_kw, relief.power_kw)
     if (run.limit_kw < highest_kw).any():  # otherwise the hottest path's limits will do for all
         run = _run(thermostat, heat, both_kw, relief.power_kw)
     if run.excess_k.max() > NEGLIGIBLE_K:
-        caps_kw = _cooling_caps_kw(thermostat, float(transformer.gains()[0]), run, both_kw, relief)
+        caps_kw = _cooling_caps_kw(thermostat, float(transformer.gains()[0]), run, sign * signed_kw, relief)
         caps_kw[0] = np.sort(caps_kw[0, :count])[int(TUNING.cooling_chance * count)]
         run = _run(thermostat, heat, both_kw, relief.power_kw, caps_kw)
     limit_kw = np.broadcast_to(run.limit_kw, both_kw.shape).T
@@ -104,9 +105,14 @@ def _run(
 
 
 def _cooling_caps_kw(
-    thermostat: Thermostat, oil_gain: float, run: _Run, load_kw: Floats, relief: _Relief
+    thermostat: Thermostat, oil_gain: float, run: _Run, towards_kw: Floats, relief: _Relief
 ) -> Floats:
-    """[steps, scenarios]: the lower flow of each half-hour that is to cool ahead; infinite in the others."""
+    """[steps, scenarios]: the lower flow of each half-hour that is to cool ahead; infinite in the others.
+
+    `towards_kw` is the load in the direction of the relief. A flow the other way is never cut to cool ahead,
+    as that would move the batteries' charge the wrong way for the peak.
+    """
+    load_kw = np.abs(towards_kw)
     spent_kwh = STEP_HOURS * (load_kw - run.flow_kw)
     recovered_kwh = STEP_HOURS * relief.efficiency * (run.limit_kw - load_kw).clip(0, relief.power_kw)
     left_kwh = _left_kwh(relief, spent_kwh, recovered_kwh)
@@ -120,7 +126,7 @@ def _cooling_caps_kw(
         lead_steps = np.where(is_hot, 0, lead_steps + 1)
         spare_kwh = left_kwh[step] - later_kwh
         is_useful = (needed_k > NEGLIGIBLE_K) & ((1 - oil_gain) ** lead_steps > TUNING.least_cooling_kept)
-        is_cooling = is_useful & (spare_kwh > 0)
+        is_cooling = is_useful & (spare_kwh > 0) & (towards_kw[step] > 0)
 
         lowest_kw = np.maximum(least_kw[step], run.flow_kw[step] - spare_kwh / STEP_HOURS)
         wanted_kw = np.maximum(thermostat.flow_for_oil_kw(own_k[step] - needed_k), lowest_kw)
