@@ -228,7 +228,7 @@ def test_plan_does_not_flap_and_yet_follows_a_real_change(control):
         rig.profile_kw = day(200, {"17:00-21:00": 260}) + wobble.uniform(-0.5, 0.5, 48)
         rig.step(load_kw=260)
     assert max(rig.battery_kw) < -15
-    assert np.abs(np.diff(rig.battery_kw)).max() < 3
+    assert np.abs(np.diff(rig.battery_kw)).max() < 2
     rig.profile_kw = day(200, {"17:00-21:00": 260, "20:30-21:00": 300})
     rig.step(load_kw=260)
     assert rig.battery_kw[-1] > -10  # keeping the charge for the new peak

@@ -1,5 +1,6 @@
 """Limits bind import and export at every node, and the battery keeps the charge and the room they need."""
 
+from statistics import fmean
 from unittest.mock import patch
 
 import numpy as np
@@ -68,15 +69,19 @@ def test_a_loop_does_not_discharge_into_export_at_a_node_upstream():
     assert rig.battery_kw[0] >= -15
 
 
-@pytest.mark.parametrize(("usual_steps", "surprise_kw"), [(3, 286), (3, 290), (4, 294), (5, 294)])
-def test_an_ordinary_peak_is_not_chased_with_the_charge_that_a_surprise_needs(usual_steps, surprise_kw):
-    def overload_kwh(**settings):
-        rig = Rig(day(200, {"16:00-20:00": 265}), "16:00", 0.9, 12, control="grid_limit", **settings)
-        for load_kw in [265] * usual_steps + [surprise_kw] * (8 - usual_steps):
-            rig.step(load_kw=load_kw)
-        return np.maximum(np.array(rig.grid_kw) - 280, 0).sum() / 2
+def test_an_ordinary_peak_is_not_chased_with_the_charge_that_a_surprise_needs():
+    """A battery that knows of no rating shows that the surprises are hard. It may meet a mild one by luck."""
 
-    assert overload_kwh(rating_kw=280) < 0.1 < 1.5 < overload_kwh(rating_kw=None)  # of 15 or more
+    def overloads_kwh(rating_kw):
+        for usual_steps, surprise_kw in (3, 286), (3, 290), (4, 294), (5, 294):
+            rig = Rig(
+                day(200, {"16:00-20:00": 265}), "16:00", 0.9, 12, control="grid_limit", rating_kw=rating_kw
+            )
+            for load_kw in [265] * usual_steps + [surprise_kw] * (8 - usual_steps):
+                rig.step(load_kw=load_kw)
+            yield np.maximum(np.array(rig.grid_kw) - 280, 0).sum() / 2
+
+    assert max(overloads_kwh(280)) < 0.1 < 2 < fmean(overloads_kwh(None))  # of 15 or more
 
 
 @either_control

@@ -66,6 +66,16 @@ def test_no_command_on_a_grid_leads_to_a_lower_mean_peak(common_kw, own_kw, soc)
     assert mean_peak_kw(problem, BoundedSetpoint(0.0), level_kw) > least_kw + 3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_nothing_is_discharged_below_a_peak_that_a_limit_alone_would_hold(seed):
+    """Near a rating there is no floor to undo such a discharge."""
+    load_kw = np.array([250, 245, 240, 235]) + np.random.default_rng(seed).normal(0, 4, (400, 4))
+    problem = problem_with(load_kw, 0.9, sunk_kw=240.0)
+    claim, highest = rollout.Claim(load_kw[:, 0], np.full(400, 5.0)), BoundedSetpoint(0.0, 300.0, 0.0)
+    chosen = rollout.best_command(problem, np.array([-10.0, -5, 0, 0]), highest, True, claim).setpoint
+    assert (chosen.battery_kw, chosen.limit_kw) == (0, 240)
+
+
 def test_errors_that_persist_are_let_through_and_spikes_are_cut():
     def passed_share(errors_kw):
         problem = problem_with(260 + errors_kw, 0.5, sunk_kw=150.0)
