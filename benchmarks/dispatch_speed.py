@@ -1,56 +1,148 @@
-"""CPU time of a re-solve, scenarios included, on a persistent model and on one rebuilt every step.
+"""CPU time of a half-hour's dispatch, scenarios included, on a persistent model and on one rebuilt each time.
 
-python benchmarks/dispatch_speed.py --data DIR
+python -m benchmarks.dispatch_speed --data DIR
 """
 
 import argparse
 import time
+from collections.abc import Callable, Iterator
 from datetime import date
+from pathlib import Path
 
 import numpy as np
-from dispatch_trial import Trial, case_of, forecasts
 
+from benchmarks.results.cases import CASES
+from benchmarks.results.tables import table
+from feedercast.config import Config
+from feedercast.config.section import convert
+from feedercast.dispatch.controller import Controller
+from feedercast.dispatch.inputs import DispatchInputs, LoadForecast, NodeInputs, Report
+from feedercast.dispatch.request import Solved, SolveFailed, SolveRequest
+from feedercast.events import BatteryReport
+from feedercast.forecast import Forecaster
+from feedercast.slots import DAY_STEPS, STEP_S, LocalDays, slot_at
 from feedercast.solver.model import Solver
 from feedercast_sim.data_folder import add_data_flag
+from feedercast_sim.simulation.assets import SimulatedAssets
+from feedercast_sim.simulation.case import Case
 
+LONDON, FIRST_DAY, PLAYED_DAYS, HISTORY_DAYS = CASES["london"], date(2013, 10, 1), 2, 120
+
+ONE = {"node": "substation", "power_kw": 10, "capacity_kwh": 25, "metered": False}
 TARIFF = {
     "import_per_kwh": 0.2,
     "demand_per_kw": 8,
     "rates": [{"hours": "00:00-07:00", "import_per_kwh": 0.1}],
 }
-BATTERIES = {
-    "peak, setpoint": {"control": "setpoint"},
-    "peak, grid_limit": {},
-    "cost, grid_limit, limits, reserve": {
-        "objective": "cost",
-        "tariff": TARIFF,
-        "import_limit_kw": 45,
-        "export_limit_kw": 0,
-        "reserve_soc": 0.2,
-    },
+COSTED = {
+    "objective": "cost",
+    "tariff": TARIFF,
+    "import_limit_kw": 45,
+    "export_limit_kw": 0,
+    "reserve_soc": 0.2,
 }
+RATED_NODES = [
+    {"id": "feeder_a"},
+    {"id": "feeder_b", "rating_kw": 25},
+    {"id": "substation", "sum_of": ["feeder_a", "feeder_b"], "rating_kw": 38},
+]
+CAP = {"id": "hub", "node": "feeder_a", "direction": "import"}
+
+
+def lone(**settings: object) -> dict[str, object]:
+    return {"nodes": [{"id": "substation"}], "battery": ONE | settings}
+
+
+def several(*nodes: str, **settings: object) -> dict[str, object]:
+    """A battery on each of these nodes, no two of one size."""
+    sizes = ({"id": f"b{kw}", "power_kw": kw, "capacity_kwh": 2 * kw + 1} for kw in range(1, len(nodes) + 1))
+    batteries = [
+        ONE | {"node": node, "serves": "substation"} | size | settings
+        for node, size in zip(nodes, sizes, strict=True)
+    ]
+    return {"nodes": RATED_NODES, "battery": batteries}
+
+
+FOUR = ("feeder_a", "feeder_a", "feeder_b", "feeder_b")
+SITES = {
+    "one battery: peak, `setpoint`": lone(control="setpoint"),
+    "one battery: peak, `grid_limit`": lone(),
+    "one battery: cost, `grid_limit`, with limits and a reserve": lone(**COSTED),
+    "four batteries, two ratings: peak, `setpoint`": several(*FOUR, control="setpoint"),
+    "four batteries, two ratings: peak, `grid_limit`": several(*FOUR),
+    "three batteries and a cap, likewise": several("feeder_b", "feeder_b", "substation")
+    | {"curtailable": [CAP]},
+}
+
+
+class Trial:
+    """A site's controller and its simulated assets. It times only the decisions."""
+
+    def __init__(self, case: Case, solve: Callable[[SolveRequest], Solved | SolveFailed]) -> None:
+        self.case, self.solve, self.times_ms = case, solve, list[float]()
+        self.controller, self.assets = Controller.start(case.config), SimulatedAssets(case)
+
+    def step(self, slot: int, forecasts: dict[str, LoadForecast]) -> None:
+        case, added_kw = self.case, {}
+        loads_kw = {each.id: case.load_kw(each.id, range(slot - 1, slot + 1)) for each in case.config.nodes}
+        if forecasts:
+            nodes = {
+                node.id: NodeInputs(node, forecasts[node.id], *[float(loads_kw[node.id][0])] * 2)
+                for node in case.config.nodes
+            }
+            reports = {
+                name: Report(BatteryReport(slot * STEP_S, each.soc, 0.0, asset=name))
+                for name, each in self.assets.batteries.items()
+            }
+            start_s = time.process_time()
+            request = self.controller.plan(DispatchInputs(slot, nodes, case.limits, reports))
+            commands = self.controller.command(self.solve(request))
+            self.times_ms.append(1000 * (time.process_time() - start_s))
+            self.assets.run({each.asset: each for each in commands})
+            added_kw = {
+                name: kw[slot - case.played.start].mean() for name, kw in self.assets.added_kw.items()
+            }
+        self.controller.observe(slot, {node: float(kw[1]) for node, kw in loads_kw.items()}, added_kw, {})
+
+
+def cases(data: Path) -> dict[str, Case]:
+    load_kw, start = LONDON.load_kw(data), LocalDays(LONDON.timezone).start_of(FIRST_DAY)
+    origin, played = slot_at(load_kw.index[0].timestamp()), range(start, start + PLAYED_DAYS * DAY_STEPS)
+    found = {}
+    for name, tables in SITES.items():
+        config = convert({"site": {"id": "s", "timezone": LONDON.timezone}} | tables, Config, name)
+        metered_kw = {node: load_kw[node].to_numpy(float) for node in config.metered_ids()}
+        found[name] = Case(config, origin, played, played, metered_kw)
+    return found
+
+
+def forecasts(case: Case) -> Iterator[tuple[int, dict[str, LoadForecast]]]:
+    """By node, at each boundary. There are none in the history."""
+    slots = range(case.played.start - HISTORY_DAYS * DAY_STEPS, case.played.stop)
+    loads_kw = {each.id: case.load_kw(each.id, slots) for each in case.config.nodes}
+    models = {node: Forecaster.start(case.config.forecast, case.days, slots.start) for node in loads_kw}
+    for slot in slots:
+        yield slot, {node: each.intraday() for node, each in models.items() if slot in case.played}
+        for node, model in models.items():
+            model.observe(float(loads_kw[node][slot - slots.start]))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_data_flag(parser)
-    span = ("substation", "Europe/London", date(2013, 10, 1), date(2013, 10, 2))
-    path, trials = parser.parse_args().data / "bench/cases/london.csv.gz", {}
-    for name, battery in BATTERIES.items():
-        case = case_of(path, *span, power_kw=10, capacity_kwh=25, **battery)
-        trials[name, "persistent"] = Trial(case)
-        trials[name, "rebuilt"] = Trial(case, lambda request: Solver().solve(request))
-    times_ms = {key: [] for key in trials}
-    for forecaster in forecasts(case):
-        forecast = forecaster.intraday() if forecaster.slot in case.played else None
-        for key, trial in trials.items():
-            start_s = time.process_time()
-            trial.step(forecaster.slot, forecast)
-            if forecaster.slot in case.played:
-                times_ms[key].append(1000 * (time.process_time() - start_s))
-    print(f"{'battery':36}{'model':12}{'median ms':>10}{'worst ms':>10}")
-    for (name, model), each_ms in times_ms.items():
-        print(f"{name:36}{model:12}{np.median(each_ms):10.1f}{max(each_ms):10.1f}")
+    by_name = cases(parser.parse_args().data)
+    kept = {name: Trial(case, Solver().solve) for name, case in by_name.items()}
+    rebuilt = {name: Trial(case, lambda request: Solver().solve(request)) for name, case in by_name.items()}
+    widest = max(by_name.values(), key=lambda each: len(each.config.nodes))
+    for slot, by_node in forecasts(widest):
+        for trial in (*kept.values(), *rebuilt.values()):
+            trial.step(slot, by_node)
+    rows = []
+    for name in SITES:
+        times_ms = kept[name].times_ms
+        figures_ms = np.median(times_ms), np.mean(times_ms), max(times_ms), np.median(rebuilt[name].times_ms)
+        rows.append([name, *(f"{ms:.1f}" for ms in figures_ms)])
+    print(table(["site"], ["median, ms", "mean", "worst", "median if the model is rebuilt each time"], rows))
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from benchmarks.results.assets import SITES
 from benchmarks.results.cases import CASES, OVERLOAD_TRIALS
 from benchmarks.results.sections import ROOT, SECTIONS, Run
 from feedercast import __version__
@@ -47,7 +48,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    names = [*dict.fromkeys([*CASES, *(trial.name for trial in OVERLOAD_TRIALS)])]
+    names = [*dict.fromkeys([*CASES, *(trial.name for trial in [*OVERLOAD_TRIALS, *SITES])])]
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument(
         "--only", action="append", default=[], choices=names, metavar="CASE", help="may be repeated"

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from benchmarks.results import baseline, hard_days, heat, peers, studies, tables
+from benchmarks.results import assets, baseline, hard_days, heat, peers, studies, tables
 from benchmarks.results.cases import (
     AIR_CONDITIONED,
     CASES,
@@ -144,6 +144,26 @@ def overloads(run: Run, weather: bool = False, trials: Sequence[Trial] = OVERLOA
     return tables.share_table(["cut in", "control"], removed | daily) if removed else ""
 
 
+def several_assets(run: Run, sites: Sequence[assets.Site] = assets.SITES) -> str:
+    rows = []
+    for site in (each for each in sites if run.wants(each.name, each.case, weather=False)):
+        (metered_kw := site.read_kw(run.data)).to_csv(readings := run.out / f"{site.name}.csv")
+        scorer, by_control = assets.SiteScorer(site, metered_kw), []
+        best_kw = scorer.best_kw()
+        for control in CONTROLS:
+            (config := run.out / f"{site.name}.toml").write_text(site.config(control))
+            folder, days = (
+                run.out / f"{site.name}-{control}",
+                ["--from", site.case.first, "--to", site.case.last],
+            )
+            run.python("-m", "feedercast", "replay", readings, *days, "--config", config, "--out", folder)
+            by_control.append(scorer.shares(scorer.powers_kw(folder / "assets.csv"), best_kw))
+        rows += [
+            [f"`{site.name}`", cut, *(f"{each[cut]:.1f}" for each in by_control)] for cut in by_control[0]
+        ]
+    return tables.table(["site", "cut in"], (f"`{each}`" for each in CONTROLS), rows) if rows else ""
+
+
 def hot_spots(run: Run) -> str:
     scores = {}
     for unit in heat.UNITS:
@@ -185,6 +205,7 @@ SECTIONS: dict[str, Callable[[Run], str]] = {
     "hot-spots": hot_spots,
     "overloads": overloads,
     "overloads-weather": partial(overloads, weather=True),
+    "assets": several_assets,
     "peaks": peaks,
     "peaks-weather": partial(peaks, weather=True),
     "peaks-late": partial(peaks, delay_s=20 * 60, controls=["grid_limit"]),

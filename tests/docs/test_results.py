@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.results import __main__ as command
-from benchmarks.results import baseline, chronos2, hard_days, peers, sections, studies, tables
+from benchmarks.results import assets, baseline, chronos2, hard_days, peers, sections, studies, tables
 from benchmarks.results.cases import Case, Trial
 from benchmarks.results.dispatch_scores import EFFICIENCY, TrialScorer
 from benchmarks.results.forecast_scores import LEVELS, Forecasts, crps, rps, score
@@ -71,6 +71,22 @@ def test_dispatch_scores_agree_with_the_outside_scorer(outside, data, tmp_path):
     assert 0 < of_limits["overload"] <= 100.01
     assert scorer.overload_share(battery_kw) == pytest.approx(of_limits["overload"], abs=0.01)
     assert [daily, worst] == pytest.approx(of_peaks, abs=0.01)
+
+
+@pytest.mark.parametrize("site", assets.SITES, ids=lambda each: each.name)
+def test_several_assets_scores_agree_with_the_outside_scorer(outside, site, tmp_path, monkeypatch):
+    """On the outside scorer's own config and load, for assets that do a part of what is best."""
+    site, theirs = replace(site, case=site.case.first_days(8)), outside("assets")
+    read, first, _ = theirs.SITES[site.name]
+    monkeypatch.setitem(theirs.SITES, site.name, (read, first, str(site.case.last)))
+    scorer = assets.SiteScorer(site, site.read_kw(needs.shared("bench").parent))
+    best_kw = scorer.best_kw()
+    rows = (0.1 * best_kw).rename_axis("time").melt(var_name="asset", value_name="kw", ignore_index=False)
+    rows.to_csv(tmp_path / "assets.csv")
+    ours = scorer.shares(scorer.powers_kw(tmp_path / "assets.csv"), best_kw)
+    assert all(5 < each < 100 for each in ours.values())
+    expected = theirs.shares(theirs.Site(site.name), tmp_path)
+    assert list(ours.values()) == pytest.approx(list(expected.values()), abs=0.01)
 
 
 def test_hard_days_agree_with_the_outside_scorer(outside, tmp_path, monkeypatch):
