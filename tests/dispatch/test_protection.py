@@ -175,6 +175,11 @@ def test_an_order_that_cannot_be_met_does_not_take_the_charge_that_a_rating_need
     assert max(rig.grid_kw) <= 300 + 1e-6
 
 
+def test_a_reason_names_the_limit_that_it_holds_once():
+    rig = Rig(day(200, {"12:00-14:00": 335}), "12:00", 0.9, 1, control="grid_limit")
+    assert rig.command().reason.count("import at feeder under 300 kW") == 1
+
+
 def test_a_loop_recharges_in_each_lull_of_an_overload_that_outlasts_it():
     rig = Rig(day(330), "12:00", 0.1, 20, control="grid_limit")
     for load_kw in [330, 275, 330, 290]:
@@ -182,9 +187,11 @@ def test_a_loop_recharges_in_each_lull_of_an_overload_that_outlasts_it():
     assert rig.battery_kw == pytest.approx([0, 25, -25 * 0.88, 10])
 
 
-def test_setpoints_do_not_put_off_recharging_to_a_lull_that_the_guard_would_refuse():
+@pytest.mark.parametrize("rating_kw", [300, None])
+def test_setpoints_do_not_put_off_recharging_to_a_lull_that_the_guard_would_refuse(rating_kw):
     """The lull leaves 2 kW at `risk`, and none at the outermost load."""
-    rig = Rig(day(200, {"07:00-17:00": 288, "17:00-22:00": 345}), "03:00", sigma_kw=6)
+    rig = Rig(day(200, {"07:00-17:00": 288, "17:00-22:00": 345}), "03:00", sigma_kw=6, rating_kw=rating_kw)
+    rig.orders = () if rating_kw else order("03:00-23:00", import_kw=300)
     planned_kw = rig.command().plan.battery_kw
     assert max(planned_kw[8:28]) < 1e-6
     rig.run(8)

@@ -46,7 +46,8 @@ class Constraint:
     def in_words(self, step: int = 0) -> str:
         if self.is_thermal:
             return f"{self} within its thermal limits, under {self.limit_kw[step]:.1f} kW"
-        return f"{self} under {self.limit_kw[step]:g} kW" + ", as ordered" * (self.rank == "order")
+        words = f"{self} under {self.limit_kw[step]:g} kW"
+        return f"{words}, as ordered" if self.rank == "order" else words
 
     @property
     def firm(self) -> "Constraint":
@@ -89,7 +90,7 @@ def _weights(level: float) -> Floats:
 
 
 class Loads:
-    """One draw of scenarios for each node. All take the same random numbers, as they carry the same load."""
+    """One draw of scenarios for each node. A row of one node's says little about that row of another's."""
 
     def __init__(self, inputs: DispatchInputs, count: int, steps: Mapping[str, int]) -> None:
         """`steps` has the nodes whose scenarios must reach further than their limits need."""

@@ -270,7 +270,8 @@ class Controller:
         found = [each for each in self.site_conditions if each.node in asset.shares]
         if isinstance(asset, BatteryUnit):
             found = [*(each for each in self.site_conditions if not each.node), *found]
-            for node in [] if is_idle else situation.stale_nodes(asset):
+        if isinstance(asset, BatteryUnit) and not is_idle:
+            for node in situation.stale_nodes(asset):
                 found.append(Condition("load_stale", f"No charging, as {node} has no fresh reading."))
         if situation.inputs.nodes[asset.settings.node].warming_up and not is_idle:
             found.append(Condition("warming_up", "The forecast has little history yet."))

@@ -185,12 +185,13 @@ class Envelope:
         """[steps]: the charging or discharging that the guard can be counted on to allow in each half-hour.
 
         A plan that counted on more would put off its recharging to a time at which it is then refused.
+        Orders count only if there is no rating to which they might have to give way.
         """
         most_kw = np.full(
             DAY_STEPS, self.battery.max_charge_kw if sign > 0 else self.battery.max_discharge_kw
         )
-        for duty in self.in_reach:
-            if (duty.limit.sign, duty.limit.rank, duty.is_seen) == (sign, "rating", False):
+        for duty in [each for each in self.in_reach if each.limit.rank == "rating"] or self.in_reach:
+            if duty.limit.sign == sign and not duty.is_seen:
                 most_kw = np.minimum(most_kw, duty.share * duty.limit.safe_room_kw)
         return most_kw
 

@@ -126,7 +126,7 @@ class SelfConsumption(Objective):
     LATER_PER_KWH = 1e-3 * np.arange(DAY_STEPS)  # of equal plans, the one that acts first, as a loop does
 
     def weights(self, prices: DynamicPrices, slot: int, side: int) -> ObjectiveWeights:
-        later_per_kwh = self.LATER_PER_KWH * (self.settings.control == "grid_limit")
+        later_per_kwh = self.LATER_PER_KWH if self.settings.control == "grid_limit" else np.zeros(DAY_STEPS)
         return ObjectiveWeights(
             Rates(1 - later_per_kwh, later_per_kwh),
             peak_per_kw=0.0,

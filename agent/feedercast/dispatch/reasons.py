@@ -44,7 +44,7 @@ def explain(
         return f"keeping import between {floor_kw:.1f} and {limit_kw:.1f} kW, and within that {parts[0]}"
     if (ceiling := _ceiling(battery_kw, direction, envelope)) and ceiling not in why:
         parts.append(f"which is all that keeps {ceiling}")
-    if limit_kw < math.inf:
+    if limit_kw < math.inf and holding.removeprefix("holding ") not in " ".join(parts):
         parts.append(holding if limit_kw else "covering any import")
     return ", ".join([*parts, filling] if filling else parts)
 

@@ -118,7 +118,7 @@ def best_command(
 
 
 def _powers_to_try_kw(battery: Battery, planned_kw: float) -> Floats:
-    """Over all its range, and closer together around the plan's, so that a command can drift with the plan."""
+    """Over all its range, and closer together near the plan's, so that a command can drift with it."""
     lowest_kw, highest_kw = battery.reachable_kw(-math.inf), battery.reachable_kw(math.inf)
     even_kw, gap_kw = np.linspace(lowest_kw, highest_kw, POWERS, retstep=True)
     return np.sort(np.append(even_kw, (planned_kw + gap_kw * NEAR_PLAN).clip(lowest_kw, highest_kw)))

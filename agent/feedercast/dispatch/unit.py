@@ -191,8 +191,10 @@ class BatteryUnit:
             planned_kw = float(last.rest_kw(inputs.slot)[0])
             is_left_to_loop = self.has_loop and keeps_peak and planned_kw < 0
             return Wish(0.0 if is_left_to_loop else planned_kw, last.peak), "following the last good plan"
+        if not self.is_reporting(inputs):
+            return None
         wanted, held = envelope.allowed, []
-        for duty in envelope.duties if self.is_reporting(inputs) else ():
+        for duty in envelope.duties:
             limit, node = duty.limit, inputs.nodes[duty.limit.node]
             load_kw = node.live_kw if node.live_kw is not None or node.is_stale else node.last_kw
             if limit.present_kw < math.inf and (duty.is_seen or load_kw is not None):
@@ -261,7 +263,7 @@ class BatteryUnit:
         inputs, settings, steering = loads.inputs, self.settings, decision.steering
         conditions, setpoint = [*self.conditions, *others], self._at_own_node(steering, loads.at_level())
         margin_kw = margin_next_kw(steering, envelope) if envelope else math.inf
-        outlives_s = overrun_s if margin_kw == math.inf else min(HANDOVER_S, overrun_s) * (margin_kw >= 0)
+        outlives_s = _outlives_s(margin_kw, overrun_s)
         expires_s, manual = (inputs.slot + 1) * STEP_S + outlives_s, inputs.manual.get(settings.id)
         is_plain = all(loop.is_plain(each, settings.node) for each in steering.bounds)
         command = Command(
@@ -286,7 +288,8 @@ class BatteryUnit:
                 IssuedCommand(inputs.now_s, command.expires_s, setpoint, battery, may_be_lost)
             )
             self.steered.pop(int(inputs.now_s), None)
-            self.steered |= {int(inputs.now_s): steering} if command.bounds else {}
+            if command.bounds:
+                self.steered[int(inputs.now_s)] = steering
         self.sent = command
         return command
 
@@ -332,6 +335,13 @@ class BatteryUnit:
 
     def _relied_on(self, bounds: Sequence[Bound]) -> list[Bound]:
         return [each for each in bounds if each.node in self.seen]
+
+
+def _outlives_s(margin_kw: float, overrun_s: int) -> int:
+    """How long a command may run on into the next half-hour, given its margin to the limits then."""
+    if margin_kw == math.inf:
+        return overrun_s
+    return min(HANDOVER_S, overrun_s) if margin_kw >= 0 else 0
 
 
 def _seen_nodes(config: Config, battery: BatteryConfig) -> tuple[str, ...]:
