@@ -212,6 +212,7 @@ SECTIONS: dict[str, Callable[[Run], str]] = {
     "minutes": benchmark("dispatch_fast.py"),
     "bill": benchmark("dispatch_cost.py"),
     "self-consumption": benchmark("dispatch_solar.py"),
+    "commands": partial(printed, "-m benchmarks.commands --data {data}"),
     "gateway": benchmark("endurance.py"),
     "forecast-speed": benchmark("forecast_speed.py 2"),
     "network": benchmark("network.py"),
