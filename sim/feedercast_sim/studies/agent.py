@@ -18,7 +18,7 @@ _TOLD_STEPS = 3 * DAY_STEPS
 # What must be said beside the agent's row, by data set.
 IN_SAMPLE = {
     "gb-national": "The agent's networks were pre-trained partly on this demand, test year included",
-    "sgsc-households": "The agent's networks were pre-trained partly on 41 of these homes",
+    "sgsc-households": "The agent's networks were pre-trained on some of these homes",
 }
 
 
