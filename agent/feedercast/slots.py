@@ -28,6 +28,7 @@ MAX_JITTER_S = 60
 HOUR_S = 3600
 DAY_S = DAY_STEPS * STEP_S
 YEARS = range(1971, 2200)  # of any time that a file, a message or a config may state
+SKEW_S = 60  # clocks that differ by less agree
 EARLIEST_S = 1_577_836_800  # 2020: a clock that says less has not been set
 
 

@@ -4,9 +4,9 @@ import pytest
 
 from feedercast.errors import BadMessageError
 from feedercast.events import Reading
-from feedercast.runtime.clock import MAX_AHEAD_S, SETTLE_S, SKEW_S, SURE_AFTER_S, UNDO_S, KeptTime, WallClock
+from feedercast.runtime.clock import MAX_AHEAD_S, SETTLE_S, SURE_AFTER_S, UNDO_S, KeptTime, WallClock
 from feedercast.site import Site
-from feedercast.slots import DAY_S, STEP_S
+from feedercast.slots import DAY_S, SKEW_S, STEP_S
 from tests.site.support import TODAY, config
 
 NOW_S = TODAY * STEP_S + 10

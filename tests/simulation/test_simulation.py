@@ -11,6 +11,7 @@ from feedercast.config.section import convert
 from feedercast.gateway.storage.store import Store
 from feedercast.runtime.interlock import Interlock
 from feedercast.runtime.orders import AcceptedOrders
+from feedercast.site.orders import OrderBook
 from feedercast.transports.mqtt.driver import AssetLink
 from tests.simulation import assets
 from tests.simulation.case import Case, Fault, Order, Site, Ways
@@ -89,7 +90,7 @@ def test_a_hold_or_an_order_that_a_restart_forgets_is_found_out(monkeypatch):
         hours=0.75,
     )
     assert not breached(case)
-    monkeypatch.setattr(AcceptedOrders, "standing", lambda _: [])
+    monkeypatch.setattr(AcceptedOrders, "unjudged", lambda _: OrderBook())
     monkeypatch.setattr(Interlock, "_save", lambda _: None)
     assert {"holds", "orders"} <= breached(case)
 

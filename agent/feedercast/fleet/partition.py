@@ -14,12 +14,12 @@ from feedercast.fleet.table import WriteBuffer
 from feedercast.fleet.upgrade import open_storage
 from feedercast.fleet.wire import Incoming, Outgoing, Position, Taken
 from feedercast.messages import Message
-from feedercast.runtime.clock import SKEW_S, WallClock, kept_time
+from feedercast.runtime.clock import WallClock, kept_time
 from feedercast.runtime.commit import Commit, Stored
 from feedercast.runtime.gate import Gates
 from feedercast.runtime.runner import SiteRunner
 from feedercast.runtime.store import BufferedStore
-from feedercast.slots import iso_slot, slot_at
+from feedercast.slots import SKEW_S, iso_slot, slot_at
 
 MAX_IDLE_S = SKEW_S  # so that a site still sees any step of the clock that would count
 

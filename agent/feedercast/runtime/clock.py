@@ -17,9 +17,8 @@ from feedercast.runtime.host import Host
 from feedercast.runtime.store import BufferedStore
 from feedercast.site import Site
 from feedercast.site.site import LIVE_S
-from feedercast.slots import DAY_S, DAY_STEPS, EARLIEST_S, STEP_S, iso_slot, iso_time, slot_at
+from feedercast.slots import DAY_S, DAY_STEPS, EARLIEST_S, SKEW_S, STEP_S, iso_slot, iso_time, slot_at
 
-SKEW_S = 60  # clocks that differ by less agree
 SETTLE_S = 120  # a forward step that has stood for so long is no glitch
 UNDO_S = 10  # a step back is a fault for so long, so that a stop goes out under the numbers used so far
 SURE_AFTER_S = 7 * DAY_S  # one that has stood for so long is right, though no stamp has confirmed it

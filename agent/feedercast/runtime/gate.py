@@ -11,9 +11,8 @@ from msgspec.structs import replace
 
 from feedercast.config import LONE_ID, Asset, CurtailableConfig
 from feedercast.outputs import Cap, Command, Plan
-from feedercast.runtime.clock import SKEW_S
 from feedercast.runtime.store import BufferedStore
-from feedercast.slots import STEP_S, slot_at
+from feedercast.slots import SKEW_S, STEP_S, slot_at
 
 FACT, WORKING_FACT, ASSETS_FACT = "command", "working_commands", "commanded_assets"
 KEPT_WORKING = 6

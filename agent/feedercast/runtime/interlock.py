@@ -16,9 +16,8 @@ from feedercast.conditions import Condition, Hold
 from feedercast.errors import BadMessageError
 from feedercast.events import Pause
 from feedercast.runtime import records
-from feedercast.runtime.clock import SKEW_S
 from feedercast.runtime.store import BufferedStore
-from feedercast.slots import DAY_S, EARLIEST_S
+from feedercast.slots import DAY_S, EARLIEST_S, SKEW_S
 from feedercast.snapshot import UnreadableSnapshotError
 
 log = logging.getLogger(__name__)

@@ -39,7 +39,7 @@ from feedercast.outputs import (
     Status,
 )
 from feedercast.runtime import records
-from feedercast.runtime.clock import SKEW_S, clock_of
+from feedercast.runtime.clock import clock_of
 from feedercast.runtime.commands import Commands
 from feedercast.runtime.commit import Commit, Stored
 from feedercast.runtime.decoder import Decoder, inputs_prefix, order_id_in, pause_in
@@ -59,7 +59,7 @@ from feedercast.runtime.store import BufferedStore
 from feedercast.runtime.undated import UndatedMeters
 from feedercast.services.poller import Poller
 from feedercast.site import Output, Site, status
-from feedercast.slots import DAY_STEPS, STEP_S, iso_time, slot_at
+from feedercast.slots import DAY_STEPS, SKEW_S, STEP_S, iso_time, slot_at
 from feedercast.verdict import Verdict
 
 log = logging.getLogger(__name__)
