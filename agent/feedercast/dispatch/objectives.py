@@ -17,7 +17,7 @@ from feedercast.dispatch.goal import Goal, ObjectiveWeights
 from feedercast.dispatch.request import Schedule
 from feedercast.dispatch.tariff import DynamicPrices, Rates
 from feedercast.dispatch.tuning import TUNING
-from feedercast.slots import DAY_STEPS, STEP_HOURS, Floats, LocalDays, Period
+from feedercast.slots import DAY_STEPS, STEP_HOURS, LocalDays, Period
 
 END_SHARE = 0.75  # of the cheapest import: low enough that stored energy is used, and none is bought to keep
 TIE_RAMPS = 8  # a gain per kWh within this many ramp costs may be no more than a broken tie
@@ -123,12 +123,11 @@ class SelfConsumption(Objective):
 
     LEAST_WEAR_PER_KWH = 0.05  # so that a cycle must be likely to save import
     RAMP_PER_KW = 1e-3
-    LATER_PER_KWH = np.arange(DAY_STEPS) * 1e-3  # of equal plans, the one that acts first, as a loop does
+    LATER_PER_KWH = 1e-3  # a half-hour: of equal plans, the one that acts first, as a loop does
 
     def weights(self, prices: DynamicPrices, slot: int, side: int) -> ObjectiveWeights:
-        later_per_kwh: Floats = (
-            self.LATER_PER_KWH if self.settings.control == "grid_limit" else np.zeros(DAY_STEPS)
-        )
+        step_per_kwh = self.LATER_PER_KWH if self.settings.control == "grid_limit" else 0.0
+        later_per_kwh = step_per_kwh * np.arange(DAY_STEPS, dtype=float)
         return ObjectiveWeights(
             Rates(1 - later_per_kwh, later_per_kwh),
             peak_per_kw=0.0,
