@@ -31,6 +31,7 @@ class Bench:
     watchdog_s: float = 30
     soc: float = 0.5
     silent_from_s: float = 1e9
+    upstream: object = None  # by time, the load to allow for at a rated node with no fast meter
 
     def __post_init__(self):
         every = {"unit": "kW", "interval_seconds": 1}
@@ -43,7 +44,12 @@ class Bench:
         config = config_of(every | {"value": ["l1", "l2", "l3"]}, battery=battery, inverter=inverter)
         self.plant = BatteryPlant(40, 100, self.soc, self.dynamics, fault=self.fault)
         self.recording, self.flows_kw, self._rng = Recording(config, config.battery), [], random.Random(0)
-        self.procedure = Procedure(self.recording, lambda _: Range(-RATING_KW, RATING_KW), 30, lambda _: None)
+        if self.upstream:
+            self.recording.shares = self.recording.shares | {"b": 1.0}
+        limits, self.powers_kw = Range(-RATING_KW, RATING_KW), []
+        self.procedure = Procedure(
+            self.recording, lambda _: limits, lambda _: self.upstream(self.plant.time_s), 30, lambda _: None
+        )
         written_s = 0.0
         while not self.procedure.is_over:
             self.plant.run(TURN_S)
@@ -61,6 +67,7 @@ class Bench:
     def deliver(self, take):
         power_kw, time_s = self.plant.power_kw, self.plant.time_s
         load_kw = self.load_kw(time_s) if callable(self.load_kw) else self.load_kw
+        self.powers_kw.append(power_kw)
         self.flows_kw.append(load_kw + power_kw)
         phases_kw = [
             self._rng.gauss(load_kw / 3, 0.2) + self.sees * each * power_kw for each in DYNAMICS.phase_shares
@@ -122,6 +129,24 @@ def test_each_fault_gets_its_advice_and_no_other(truth, advice):
 def test_its_steps_stay_inside_the_headroom_whatever_the_signs(truth):
     bench = Bench(load_kw=290, **truth)
     assert 295 < max(bench.flows_kw) <= RATING_KW
+
+
+@pytest.mark.parametrize("fault", [None, Fault("reversed")])
+def test_its_steps_stay_inside_the_headroom_of_a_node_with_no_fast_meter(fault):
+    bench = Bench(upstream=lambda _: Range(200, 294), fault=fault)
+    assert 3 < max(bench.powers_kw) <= RATING_KW - 294
+    assert bench.procedure.outcome.has_reverted
+
+
+@pytest.mark.parametrize(("load", "words"), [(None, "--load b=KW"), (Range(250, 299), "too little room")])
+def test_it_moves_nothing_behind_a_node_whose_headroom_is_unknown_or_too_small(load, words):
+    bench = Bench(upstream=lambda _: load)
+    assert (any(bench.powers_kw), words in bench.changes[0]) == (False, True)
+
+
+def test_a_slow_reading_that_takes_the_headroom_ends_the_test():
+    bench = Bench(upstream=lambda time_s: Range(200, 250 if time_s < 45 else 299))
+    assert "b could reach 309.0 kW" in bench.changes[0]
 
 
 def test_a_load_that_rises_past_the_limit_ends_the_test():

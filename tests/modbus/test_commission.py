@@ -9,6 +9,9 @@ import pytest
 
 from feedercast.config import load_config
 from feedercast.gateway.storage.database import sole_agent
+from feedercast.gateway.storage.store import Store
+from feedercast.outputs import HalfHour
+from feedercast.slots import slot_at
 from tests.broker import free_port
 from tests.modbus.support import Tap, simulate
 
@@ -55,3 +58,14 @@ def test_a_pause_stops_it_at_once_and_keeps_it_from_starting_again(stack, path):
     assert ("cable works" in record.read_text(), site.inverter.setpoint_kw) == (True, 0)
     again = run("commission", path, "--yes")
     assert ("cable works" in again.stdout, "Asking for" in again.stdout) == (True, False)
+
+
+def test_behind_a_slow_meter_the_first_step_fits_what_its_stored_readings_leave(stack, path):
+    rated = '\n[[nodes]]\nid = "primary"\nrating_kw = 1000\n'
+    path.write_text(path.read_text().replace("[battery]", '[battery]\nupstream = ["primary"]') + rated)
+    site, slot = simulate(stack, config := load_config(path)), slot_at(time.time())
+    assert run("commission", path, "--yes", "--load", "primry=500").returncode == 2
+    with Store(config) as store:
+        store.add_history([HalfHour("primary", slot - 1, 500.0), HalfHour("primary", slot - 48, 832.0)])
+    refused = run("commission", path, "--yes")
+    assert ("too little room" in refused.stdout, site.battery.soc) == (True, 0.5)

@@ -23,6 +23,7 @@ from feedercast.gateway.agent import Agent
 from feedercast.gateway.inverter import AssetLoop, in_background
 from feedercast.gateway.session import agent_session
 from feedercast.gateway.storage.store import Store
+from feedercast.gateway.unseen_loads import PAST_STEPS, UnseenLoads
 from feedercast.limits import Limits
 from feedercast.slots import slot_at
 from feedercast.transports.drivers import Drivers
@@ -72,9 +73,17 @@ def _with_watchdogs_on_trust(config: Config) -> Config:
 
 
 class Commissioning:
-    def __init__(self, config: Config, watchdogs_s: dict[str, float], say: Callable[[str], None]) -> None:
-        """It tests the batteries that `watchdogs_s` names, in turn."""
+    def __init__(
+        self,
+        config: Config,
+        watchdogs_s: dict[str, float],
+        stated_kw: dict[str, float],
+        say: Callable[[str], None],
+    ) -> None:
+        """It tests the batteries that `watchdogs_s` names, in turn. `stated_kw` has loads by node."""
         self._config, self._limits, self._say = config, Limits.of(config), say
+        self._stated_kw = stated_kw
+        self._loads: dict[str, Range] = {}  # replaced whole, as the loops' threads read it
         self._is_interrupted = False
         self.tests = {
             battery.id: self._test_of(battery, watchdogs_s[battery.id])
@@ -97,19 +106,29 @@ class Commissioning:
         agent.devices = drivers.feed([each for each in config.signals() if not each.source.is_brokered])
         on_trust = _with_watchdogs_on_trust(config)
         loops = {name: StepLoop(on_trust, drivers, agent.command, *test) for name, test in self.tests.items()}
+        slot = slot_at(time.time())
+        unseen = UnseenLoads(config, store.half_hours(slot - PAST_STEPS, slot), self._stated_kw)
+
+        def between_turns() -> None:
+            self._loads = unseen.ranges(agent.metrics.latest.view())
+            self._give_leave(agent, loops, time.monotonic() - started_s)
+
         with closing(agent), drivers, ExitStack() as stack:
             for loop in loops.values():
                 stack.enter_context(in_background(loop, self.interrupt))
             agent.start()
             started_s = time.monotonic()
-            agent.run(between_turns=lambda: self._give_leave(agent, loops, time.monotonic() - started_s))
+            agent.run(between_turns=between_turns)
 
     def _test_of(self, battery: BatteryConfig, watchdog_s: float) -> tuple[Recording, Procedure]:
         recording = Recording(self._config, battery)
         name = f"{battery.id}: " if len(self._config.batteries) > 1 else ""
         return recording, Procedure(
-            recording, self._flow_limits, watchdog_s, lambda text: self._say(name + text)
+            recording, self._flow_limits, self._unseen_load, watchdog_s, lambda text: self._say(name + text)
         )
+
+    def _unseen_load(self, node: str) -> Range | None:
+        return self._loads.get(node)
 
     def _flow_limits(self, node: str) -> Range:
         slot = slot_at(time.time())

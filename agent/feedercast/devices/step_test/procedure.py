@@ -54,18 +54,23 @@ class Outcome:
 
 
 class Procedure:
-    """`limits` gives the least and the most that a node may carry now. `watchdog_s` is what is expected."""
+    """`limits` gives the least and the most that a node may carry now. `watchdog_s` is what is expected.
+
+    Where a node has no fast meter, `unseen_load` gives the load to allow for, or None if that is not known.
+    """
 
     def __init__(
         self,
         recording: Recording,
         limits: Callable[[str], Range],
+        unseen_load: Callable[[str], Range | None],
         watchdog_s: float,
         say: Callable[[str], None],
     ) -> None:
         self.outcome, self.is_over = Outcome(), False
         self._recording, self._limits, self._watchdog_s, self._say = recording, limits, watchdog_s, say
         self._power_kw, self._now_s, self._setpoint_kw = recording.battery.power_kw, 0.0, 0.0
+        self._unseen_load = unseen_load
         self._gain = 1.0  # of the power against the setpoint, as first measured
         self._steps = self._all_steps()
 
@@ -106,7 +111,7 @@ class Procedure:
 
     def _await_signals(self) -> Steps:
         recording, until_s = self._recording, self._now_s + SIGNALS_S + 3 * self._recording.interval_s
-        while self._missing() and self._now_s < until_s:
+        while (self._missing() or self._unknown_nodes()) and self._now_s < until_s:
             yield 0.0
         self._say("Measuring the battery at rest")
         yield from self._hold(0.0, self._now_s, expects_move=False)
@@ -193,17 +198,35 @@ class Procedure:
         needed = (*recording.flows, recording.inverter.soc)
         return [each.source.name for each in needed if not recording.latest.parts([each], self._now_s)]
 
+    def _unknown_nodes(self) -> list[str]:
+        """Those with a limit whose load is not known at all."""
+        limited = (node for node in self._recording.shares if self._limits(node) != Range())
+        return [node for node in limited if self._flow(node) is None and node not in self._recording.meters]
+
+    def _flow(self, node: str) -> Range | None:
+        recording = self._recording
+        if node not in recording.meters:
+            return self._unseen_load(node)
+        flow_kw = recording.total_kw(recording.meters[node], self._now_s)
+        return None if flow_kw is None else Range(flow_kw, flow_kw)
+
     def _check_safety(self) -> None:
         if missing := self._missing():
             raise StoppedError(f"no fresh value comes from {missing[0]}; try `feedercast check --live`")
+        if unknown := self._unknown_nodes():
+            raise StoppedError(
+                f"the headroom at {unknown[0]} is not known, as it has no sound reading from the last hour; "
+                f"let the agent take one, or measure the load and pass --load {unknown[0]}=KW"
+            )
         if not self._setpoint_kw:
             return
-        for node, meters in self._recording.meters.items():
-            flow_kw, limits = self._recording.total_kw(meters, self._now_s) or 0.0, self._limits(node)
-            if not limits.holds(flow_kw):
-                raise StoppedError(
-                    f"{node} read {flow_kw:.1f} kW, past its limit of {limits.nearest_kw(flow_kw):g} kW"
-                )
+        for node, share in self._recording.shares.items():
+            flows_kw, limits = self._flow(node) or (), self._limits(node)
+            is_seen = node in self._recording.meters
+            step_kw = 0.0 if is_seen else share * self._setpoint_kw * self._gain
+            for flow_kw in (kw + step_kw for kw in flows_kw if not limits.holds(kw + step_kw)):
+                reading = f"{node} {'read' if is_seen else 'could reach'} {flow_kw:.1f} kW"
+                raise StoppedError(f"{reading}, past its limit of {limits.nearest_kw(flow_kw):g} kW")
 
     def _can_move(self, direction: int) -> bool:
         recording = self._recording
@@ -217,12 +240,12 @@ class Procedure:
         for node, share in recording.shares.items():
             limits = self._limits(node)
             limit_kw = limits.high_kw if direction > 0 else -limits.low_kw
-            if node in recording.meters:
-                flow_kw = recording.total_kw(recording.meters[node], self._now_s) or 0.0
-                rooms_kw.append(
-                    HEADROOM_SHARE * (limit_kw - (abs(flow_kw) if direction > 0 else -flow_kw)) / share
-                )
-            elif limit_kw < math.inf:
+            if limit_kw == math.inf:
+                continue
+            flow = self._flow(node) or Range()
+            used_kw = max(map(abs, flow)) if direction > 0 else -flow.low_kw
+            rooms_kw.append(HEADROOM_SHARE * (limit_kw - used_kw) / share)
+            if node not in recording.meters:
                 rooms_kw.append(BLIND_STEP * self._power_kw)
         return min(rooms_kw)
 

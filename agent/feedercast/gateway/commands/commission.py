@@ -2,14 +2,16 @@
 
 import csv
 import logging
+import math
 import signal
 import sys
 import time
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import ExitStack
 from pathlib import Path
 
 from feedercast import __version__
+from feedercast.arguments import number
 from feedercast.config import BatteryConfig, Config, load_config
 from feedercast.config.digest import config_hash
 from feedercast.credentials import load_credentials
@@ -38,8 +40,23 @@ def add_arguments(parser: ArgumentParser) -> None:
         help=f"how long the inverter's watchdog takes; default: its mapped timer, or {OWN_WATCHDOG_S}",
     )
     parser.add_argument(
+        "--load",
+        type=_node_load,
+        action="append",
+        default=[],
+        metavar="NODE=KW",
+        help="the load that you have just measured at a node with a limit and no readings; may be repeated",
+    )
+    parser.add_argument(
         "--out", type=Path, metavar="FOLDER", help="for the record; default: commissioning, in state_dir"
     )
+
+
+def _node_load(text: str) -> tuple[str, float]:
+    node, _, kw = text.partition("=")
+    if not math.isfinite(load_kw := number(kw)):
+        raise ArgumentTypeError(f"{text!r} is no node and load in kW, such as substation=180")
+    return node, load_kw
 
 
 def main(args: Namespace) -> int:
@@ -48,6 +65,8 @@ def main(args: Namespace) -> int:
     credentials, batteries = load_credentials(config.mqtt, args.config), _batteries(config, args)
     if args.watchdog is not None and not 0 < args.watchdog <= 3600:
         raise UserError("--watchdog: must be from 1 to 3600")
+    if unknown := dict(args.load).keys() - {node.id for node in config.nodes}:
+        raise UserError(f"--load: {min(unknown)!r} is no node of {args.config}")
     state_dir = Path(config.site.state_dir)
     with ExitStack() as stack:
         try:
@@ -60,9 +79,11 @@ def main(args: Namespace) -> int:
             return 1
         started_s = time.time()
         watchdogs_s = {each.id: args.watchdog or _watchdog_s(config, each) for each in batteries}
-        commissioning = Commissioning(config, watchdogs_s, lambda text: print(f"  {text}", flush=True))
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: commissioning.interrupt())
+        commissioning = Commissioning(
+            config, watchdogs_s, dict(args.load), lambda text: print(f"  {text}", flush=True)
+        )
+        for each in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(each, lambda *_: commissioning.interrupt())
         logging.basicConfig(level=logging.ERROR)  # the report has what matters
         commissioning.run(credentials, stack.enter_context(Store(config)))
     lines, has_passed = _record(config, commissioning, started_s)
@@ -107,7 +128,7 @@ def _what_will_happen(config: Config, batteries: list[BatteryConfig]) -> list[st
         lines.append(f"This will charge and discharge {battery.id!r} at up to {most_kw:g} kW{shadow}.")
         if unseen:
             lines.append(
-                f"No fast meter shows the headroom at {', '.join(unseen)}: make sure that there is enough."
+                f"No fast meter shows the headroom at {', '.join(unseen)}, so it is taken from the readings."
             )
     return [
         *lines,
