@@ -52,7 +52,7 @@ def test_a_modbus_battery_stops_on_a_pause_a_stop_and_a_kill(stack, tmp_path):
 
     def running_kw():
         site.advance()
-        return site.inverter.setpoint_kw
+        return site.batteries["battery"].inverter.setpoint_kw
 
     def skip_ahead(seconds):
         rig.set_clock(0, site.time_s + seconds)
@@ -67,12 +67,12 @@ def test_a_modbus_battery_stops_on_a_pause_a_stop_and_a_kill(stack, tmp_path):
     rig.kill()
     assert running_kw() == -40
     skip_ahead(31)
-    assert (running_kw(), site.inverter.has_reverted) == (0, True)
+    assert (running_kw(), site.batteries["battery"].inverter.has_reverted) == (0, True)
 
     broker.stop()  # which the loop has no need of
     rig.start(wait=False).wait_for(lambda: running_kw() == -40)
     assert rig.stop() == 0
-    assert (running_kw(), site.inverter.has_reverted) == (0, False)
+    assert (running_kw(), site.batteries["battery"].inverter.has_reverted) == (0, False)
     assert "Traceback" not in rig.log()
 
 

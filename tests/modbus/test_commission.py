@@ -49,13 +49,13 @@ def test_a_pause_stops_it_at_once_and_keeps_it_from_starting_again(stack, path):
         subprocess.Popen([*CLI, "commission", path, "--yes"], stdout=subprocess.PIPE, text=True)
     )
     stack.callback(process.kill)
-    while not site.inverter.setpoint_kw:
+    while not site.batteries["battery"].inverter.setpoint_kw:
         assert process.poll() is None
         time.sleep(0.05)
     run("pause", path, "--reason", "cable works")
     assert process.wait(60) == 1
     (record,) = path.parent.glob("*/commissioning/elm-road-*.txt")
-    assert ("cable works" in record.read_text(), site.inverter.setpoint_kw) == (True, 0)
+    assert ("cable works" in record.read_text(), site.batteries["battery"].inverter.setpoint_kw) == (True, 0)
     again = run("commission", path, "--yes")
     assert ("cable works" in again.stdout, "Asking for" in again.stdout) == (True, False)
 
@@ -68,4 +68,4 @@ def test_behind_a_slow_meter_the_first_step_fits_what_its_stored_readings_leave(
     with Store(config) as store:
         store.add_history([HalfHour("primary", slot - 1, 500.0), HalfHour("primary", slot - 48, 832.0)])
     refused = run("commission", path, "--yes")
-    assert ("too little room" in refused.stdout, site.battery.soc) == (True, 0.5)
+    assert ("too little room" in refused.stdout, site.batteries["battery"].plant.soc) == (True, 0.5)

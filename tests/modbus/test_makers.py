@@ -113,10 +113,13 @@ def test_it_can_be_rehearsed_with_simulate(stack, skip_ahead, name):
     sink = sink_of(config)
     for battery_kw in (3, -2):
         send(sink, battery_kw)
-        assert site.inverter.setpoint_kw == pytest.approx(battery_kw, abs=0.002)
+        assert site.batteries["battery"].inverter.setpoint_kw == pytest.approx(battery_kw, abs=0.002)
     skip_ahead(61)
     site.advance()
-    assert (site.inverter.setpoint_kw, site.inverter.has_reverted) == (0, True)
+    assert (
+        site.batteries["battery"].inverter.setpoint_kw,
+        site.batteries["battery"].inverter.has_reverted,
+    ) == (0, True)
 
 
 def test_rates_follow_the_base_that_the_device_has_now(stack):

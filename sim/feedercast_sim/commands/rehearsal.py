@@ -16,7 +16,8 @@ from feedercast.slots import DAY_S
 from feedercast_sim.simulation.plant import FAULT_KINDS, TYPICAL, Dynamics, Fault, clear_sky, clouds
 
 _FIGURES = {"stuck": 0.5, "weak": 0.3, "scaled": 10.0}
-_KEYS = "dead_time", "ramp", "deadband", "phase_shares", "solar", "fault", "fault_after", "fault_for"
+_FAULT_KEYS = "fault", "fault_asset", "fault_after", "fault_for"
+_KEYS = "dead_time", "ramp", "deadband", "phase_shares", "solar", *_FAULT_KEYS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=FAULT_KINDS,
         help="stuck charges at half its power, weak gives 30%%, and scaled ten times too much",
     )
+    add("--fault-asset", metavar="ID", help="the battery that has it; default: the first")
     add("--fault-after", type=float, metavar="SECONDS", help="from the start; default: 0")
     add("--fault-for", type=arguments.positive, metavar="SECONDS", help="default: for ever")
 
@@ -56,6 +58,17 @@ def dynamics(args: argparse.Namespace) -> Dynamics:
     )
 
 
+def faulty_battery(args: argparse.Namespace, config: Config) -> str | None:
+    if not args.fault:
+        return None
+    names = [each.id for each in config.batteries]
+    if not names:
+        raise UserError(f"--fault: {args.config} has no battery")
+    if args.fault_asset not in (None, *names):
+        raise UserError(f"--fault-asset: {args.fault_asset!r} is none of the batteries: {', '.join(names)}")
+    return str(args.fault_asset or names[0])
+
+
 def fault_at(args: argparse.Namespace, elapsed_s: float) -> Fault | None:
     age_s = elapsed_s - (args.fault_after or 0)
     is_on = args.fault and 0 <= age_s < (args.fault_for or math.inf)
@@ -63,14 +76,16 @@ def fault_at(args: argparse.Namespace, elapsed_s: float) -> Fault | None:
 
 
 def solar(args: argparse.Namespace, config: Config) -> Callable[[str, float], float]:
-    """The generation at a node and a time. The feeders of the battery's node share it, or else all."""
+    """The generation at a node and a time.
+
+    Curtailable generators share it; or else the feeders of the first battery's node; or else all.
+    """
     if not args.solar:
         return lambda _node, _time_s: 0.0
-    nodes = (
-        metered_under(config.battery.node, config.nodes)
-        if config.battery
-        else [n.id for n in config.nodes if not n.sum_of]
-    )
+    nodes = [each.id for each in config.nodes if not each.sum_of]
+    if config.batteries:
+        nodes = list(metered_under(config.batteries[0].node, config.nodes))
+    nodes = [each.node for each in config.curtailable if each.direction == "export"] or nodes
     output_kw = (
         args.solar / len(nodes) * clear_sky(np.arange(DAY_S) / 3600) * clouds(DAY_S, np.random.default_rng(0))
     )

@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     pace.add_argument(
         "--modbus",
         action="store_true",
-        help="as --now, but serve the config's Modbus meters and battery, and send nothing to the broker",
+        help="as --now, but serve the config's Modbus meters and assets, and send nothing to the broker",
     )
     parser.add_argument(
         "--wait", action="store_true", help="with --speed: wait for the agent, and start where it is"
@@ -95,6 +95,7 @@ def _serve_modbus(config: Config, args: argparse.Namespace) -> None:
         from feedercast_sim.live.modbus_site import SimulatedSite
     except ModuleNotFoundError as error:
         raise missing_extra("--modbus", error.name, "sim,modbus") from error
+    faulty = rehearsal.faulty_battery(args, config)
     if not links_of(config):
         raise UserError(f"{args.config}: --modbus needs a meter or an inverter with a modbus or sunspec key")
     case = _moved_to_now(make_case(config, flags.read_aloud(args.files, args, config), args.first, args.last))
@@ -112,8 +113,8 @@ def _serve_modbus(config: Config, args: argparse.Namespace) -> None:
         while slot_at(time.time()) < case.played.stop:
             with site.lock:
                 site.advance()
-                if site.battery:
-                    site.battery.fault = rehearsal.fault_at(args, time.time() - started_s)
+                if faulty:
+                    site.batteries[faulty].plant.fault = rehearsal.fault_at(args, time.time() - started_s)
             print(site.describe(), flush=True)
             time.sleep(_REPORT_S)
 

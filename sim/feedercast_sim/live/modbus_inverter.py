@@ -37,7 +37,7 @@ class SimulatedInverter:
             return make(given.address, given.type) if given else None
 
         self.reverts_s = math.inf
-        self.has_reverted = False
+        self.has_reverted = self.is_written = False
         self._target, self._mapping = target, mapping
         self._per_kw = mapping.number(1, power_kw) * target.shares
         self._setpoints = [make(address, None) for address in target.modbus.added]
@@ -66,6 +66,7 @@ class SimulatedInverter:
         return number / self._per_kw + 0.0
 
     def written(self, addresses: range, now_s: float) -> None:
+        self.is_written |= any(each.address in addresses for each in self._setpoints)
         timer_s = self._target.timer_s(self._mapping.repeat_seconds)
         if self._timer:
             restarting = [self._timer, *self._setpoints]

@@ -1,4 +1,4 @@
-"""Serves registers over Modbus TCP: pymodbus, on a thread, on loopback."""
+"""Serves registers over Modbus TCP, or RTU over TCP: pymodbus, on a thread, on loopback."""
 
 import ipaddress
 import logging
@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
+from pymodbus import FramerType
 from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
@@ -23,6 +24,7 @@ class RegisterBank:
 
     def __init__(self) -> None:
         self.words: dict[Table, dict[int, int]] = {"holding": {}, "input": {}}
+        self.is_rtu = False  # behind a serial server that passes RTU frames on as they are
 
     def read(self, table: Table, addresses: range) -> list[int] | ExcCodes:
         words = self.words[table]
@@ -73,7 +75,12 @@ async def _servers(banks: Mapping[Endpoint, Mapping[int, RegisterBank]]) -> Asyn
     servers = []
     try:
         for (host, port), by_id in banks.items():
-            server = ModbusTcpServer([as_device(*each) for each in by_id.items()], address=(host, port))
+            is_rtu = any(bank.is_rtu for bank in by_id.values())
+            server = ModbusTcpServer(
+                [as_device(*each) for each in by_id.items()],
+                framer=FramerType.RTU if is_rtu else FramerType.SOCKET,
+                address=(host, port),
+            )
             if not await server.listen():
                 raise UserError(f"modbus.port: can't listen at {host}:{port}; choose a free port above 1023")
             servers.append(server)

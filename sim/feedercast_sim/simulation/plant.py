@@ -63,6 +63,9 @@ class BatteryPlant:
             return target_kw
         return self._kw if self._has_room(self._kw) else 0.0
 
+    def start_at(self, power_kw: float) -> None:
+        self._setpoint_kw = self._kw = power_kw
+
     def ask(self, setpoint_kw: float) -> None:
         if not self.dynamics.dead_s:
             self._setpoint_kw = setpoint_kw
@@ -112,6 +115,8 @@ class BatteryPlant:
         self._kw = target_kw if ramp_s <= seconds else start_kw + (target_kw - start_kw) * seconds / ramp_s
         ramp_s = min(ramp_s, seconds)
         energy_kwh = ((start_kw + self._kw) / 2 * ramp_s + self._kw * (seconds - ramp_s)) / 3600
+        if self.capacity_kwh == math.inf:
+            return energy_kwh
         per_kwh = (self.efficiencies[0] if energy_kwh > 0 else 1 / self.efficiencies[1]) / self.capacity_kwh
         lowest, highest = min(self.band[0], self.soc), max(self.band[1], self.soc)
         before, self.soc = self.soc, min(max(self.soc + energy_kwh * per_kwh, lowest), highest)
