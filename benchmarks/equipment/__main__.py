@@ -4,7 +4,7 @@
 
 The real loop, tracker and monitor run against the simulated plant, under simple commands in the place of a
 plan. With no FOLDER, which holds `fast-keele-substations` and `fast-uk-homes`, every load is synthetic.
-Seeds under 30,000 were used in development, so the default is to start above them.
+Seeds under 60,000 were used in development, so the default is to start above them.
 """
 
 import argparse
@@ -18,8 +18,8 @@ from feedercast.slots import STEP_S
 
 INTERVALS_S = (1, 2, 5, 10)
 TARGETS_S = dict.fromkeys(INTERVALS_S, 60) | {STEP_S: 2 * STEP_S}
-# A day costs in proportion to its samples, so most are at the longer intervals.
-DAY_INTERVALS_S = [10, 5, 10, 10, 10] * 9 + [2, 10, 1, 10, 2]
+# A day costs in proportion to its samples, and the longest interval leaves the most doubt, so most have that.
+DAY_INTERVALS_S = [each for rare in (5, 2, 5, 5, 1, 5, 5, 2, 5, 5) for each in [rare] + [10] * 24]
 
 
 def main():
@@ -27,7 +27,7 @@ def main():
     parser.add_argument("--data", type=Path, metavar="FOLDER")
     parser.add_argument("--faults", type=int, default=200, help="for each interval, and for reports")
     parser.add_argument("--days", type=int, default=500, help="on fast signals, and again on reports")
-    parser.add_argument("--seed", type=int, default=30_000, help="the first")
+    parser.add_argument("--seed", type=int, default=60_000, help="the first")
     args = parser.parse_args()
     if args.faults:
         print_faults(args)

@@ -49,7 +49,7 @@ class Bench:
     @property
     def running_kw(self):
         self.site.advance()
-        return self.site.inverter.setpoint_kw
+        return self.site.batteries["battery"].inverter.setpoint_kw
 
     def send(self, battery_kw):
         """In this thread, as the line's would."""
@@ -144,6 +144,19 @@ def test_a_sunspec_device_that_could_run_on_is_only_sent_zero_unless_it_has_its_
     assert sink.refusal is None if own_watchdog else "is not driven" in sink.refusal
 
 
+@pytest.mark.parametrize(("kinds", "is_hybrid"), [((0, 1), True), ((1, 1), False)])
+def test_a_device_that_lists_solar_beside_its_battery_is_never_written_by_model_704(stack, kinds, is_hybrid):
+    bank = only_bank(simulate(stack, config_of(inverter={"sunspec": link()})))
+    ports = [0xFFFF] * 18 + [word for kind in kinds for word in (kind, *[0xFFFF] * 24)]
+    words = bank.words["holding"]
+    words.update(enumerate([714, len(ports), *ports, 0xFFFF, 0], max(words) - 1))
+    tap = Tap(bank)
+    sink = sink_of(config_of(inverter={"sunspec": serve(stack, bank)}))
+    sink.write(20)
+    sink.send()
+    assert (not tap.writes, "solar panels" in (sink.refusal or "")) == (is_hybrid, is_hybrid)
+
+
 def test_a_timer_is_renewed_as_seldom_as_is_safe_however_often_the_setpoint_changes(stack, skip_ahead):
     bench = Bench(stack)
     for second in range(60):
@@ -233,7 +246,7 @@ def test_after_a_pause_no_other_phase_gets_its_share_and_no_timer_is_renewed(sta
 def test_a_setpoint_is_written_in_the_scale_that_the_device_has_now(stack):
     bench = Bench(stack, lambda where: {"sunspec": where})
     assert bench.send(20) == 20
-    bench.site.inverter._setpoints[0].scale_factor.set(2)
+    bench.site.batteries["battery"].inverter._setpoints[0].scale_factor.set(2)
     assert (bench.send(20), bench.conditions()) == (20, [])
 
 
@@ -306,8 +319,8 @@ def test_on_a_shared_line_a_stop_goes_ahead_of_a_slow_devices_reads(stack):
     sink, read, seen_kw = sink_of(config, drivers), bank.read, []
 
     def read_during_a_stop(table, addresses):
-        if site.inverter.setpoint_kw or seen_kw:
-            seen_kw.append((addresses.start, site.inverter.setpoint_kw))
+        if site.batteries["battery"].inverter.setpoint_kw or seen_kw:
+            seen_kw.append((addresses.start, site.batteries["battery"].inverter.setpoint_kw))
             sink.write(0)
         return read(table, addresses)
 

@@ -34,6 +34,7 @@ class ObservedInput:
     age_s: float = 0.0
     shown_s: float = 0.0
     is_temperature: bool = False
+    generates: bool = False  # by the config
 
     def see(self, value: float | None, end_s: int, arrived_s: float, retained: bool) -> list[str]:
         self.age_s = arrived_s - end_s
@@ -79,7 +80,8 @@ class ObservedInput:
             largest > 2 * self.full_kw or (self.words == _LOAD_WORDS and 0 < largest < self.full_kw / 500)
         ):
             return [f"{largest:.4g} kW is far from its rating, {self.full_kw:g} kW; check unit and scale"]
-        if self.words == _LOAD_WORDS and max(self.values) < 0 and not _is_export_part(self.signal):
+        may_export = self.generates or _is_export_part(self.signal)
+        if self.words == _LOAD_WORDS and max(self.values) < 0 and not may_export:
             return ["it only exported; unless it has generation, check sign and the current transformers"]
         return []
 
@@ -176,10 +178,12 @@ def _mapped_inputs(config: Config) -> dict[SignalConfig, ObservedInput]:
     inputs: list[ObservedInput] = []
     for node in config.nodes:
         parts = [meter for meter in config.meters if meter.node == node.id]
+        rated_kw = node.rated_kw("import", 1)
+        generates = any(each.node == node.id and each.direction == "export" for each in config.curtailable)
         for part in parts:
             name = node.id if len(parts) == 1 else f"{node.id}, part {part.source.name}"
             inputs.append(
-                ObservedInput(name, part.source.origin, _LOAD_WORDS, node.rated_kw("import", 1), part)
+                ObservedInput(name, part.source.origin, _LOAD_WORDS, rated_kw, part, generates=generates)
             )
     for battery in config.batteries:
         inputs += _inverter_inputs(inverter, battery) if (inverter := config.inverter_of(battery.id)) else []

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from feedercast.config.devices import SetpointConfig, towards_zero
+from feedercast.config.devices import SetpointConfig, SinkConfig, towards_zero
 from feedercast.transports.modbus.config import (
     PERCENT_POINT,
     RATES_POINT,
@@ -17,9 +17,12 @@ from feedercast.transports.modbus.config import (
     ModbusConfig,
     ModbusTarget,
 )
-from feedercast.transports.modbus.connection import NoAnswerError
+from feedercast.transports.modbus.connection import NoAnswerError, RefusedError
 from feedercast.transports.modbus.device import Device, Readout
 from feedercast.transports.modbus.registers import DeviceError, Register
+
+SOLAR_PORT, BATTERY_PORT = 0, 1  # in 714.PrtTyp
+MAX_PORTS = 32
 
 
 class SunSpecScheme(NamedTuple):
@@ -142,20 +145,20 @@ class Controls:
     def stops_alone(self) -> bool:
         return bool(self.timer_ends_in or self.heartbeat or self.mapping.own_watchdog)
 
-    @property
-    def if_agent_dies(self) -> str:
+    def if_agent_dies(self, sink: SinkConfig) -> str:
         timer_s = self.setpoint.target.timer_s(self.mapping.repeat_seconds)
+        stop = f"bring its cap to {sink.safe_kw:g} kW or less" if sink.is_cap else "stop the battery"
         if self.timer_ends_in == "idle":
-            return f"its timer, {self.timer_name}, should stop the battery within {timer_s} s"
+            return f"its timer, {self.timer_name}, should {stop} within {timer_s} s"
         if self.timer_ends_in:
             return f"its timer, {self.timer_name}, should return it to its own control within {timer_s} s"
         if self.heartbeat:
-            return f"its watchdog should stop the battery when {self.heartbeat.name} stops counting"
+            return f"its watchdog should {stop} when {self.heartbeat.name} stops counting"
         if self.mapping.own_watchdog:
             return "only the watchdog that own_watchdog declares would end its setpoint"
         if self.timer_name:
             return "its timer can't be set to revert to zero, and the battery might run on"
-        return "nothing would stop the battery, as it has no reversion timer or heartbeat"
+        return f"nothing would {stop}, as it has no reversion timer or heartbeat"
 
     def differing(self, readout: Readout) -> dict[Register, float]:
         return {
@@ -181,6 +184,11 @@ def find_setpoint(device: Device, mapping: SetpointConfig) -> SetpointRegisters:
     target = target_of(mapping)
     modbus, discharge = target.modbus, target.discharge_address
     shares = [device.locate(address, modbus) for address in modbus.added]
+    if modbus.address in (WATTS_POINT, PERCENT_POINT) and _is_hybrid(device, modbus):
+        raise DeviceError(
+            "has solar panels as well as a battery, and model 704 would set the power of both; "
+            f"map {RATES_POINT} or the maker's battery registers"
+        )
     if modbus.address == WATTS_POINT:
         shares = [_implemented(device, shares[0], modbus)]
     return SetpointRegisters(
@@ -189,6 +197,21 @@ def find_setpoint(device: Device, mapping: SetpointConfig) -> SetpointRegisters:
         discharge=None if discharge is None else device.locate(discharge, modbus),
         opposite=device.locate("124.OutWRte", modbus) if modbus.address == RATES_POINT else None,
     )
+
+
+def _is_hybrid(device: Device, modbus: ModbusConfig) -> bool:
+    """By the kinds of its DC ports, if it lists them."""
+    ports = []
+    try:
+        for number in range(1, MAX_PORTS + 1):
+            ports.append(device.locate(f"714.{number}.PrtTyp", modbus))
+    except (NoAnswerError, RefusedError):
+        raise
+    except DeviceError:
+        pass  # it has no more
+    readout = device.read(ports)
+    kinds = {readout.value(each) for each in ports if each in readout.words and readout.has_value(each)}
+    return kinds >= {SOLAR_PORT, BATTERY_PORT}
 
 
 def _implemented(device: Device, watts: Register, modbus: ModbusConfig) -> Register:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from feedercast.conditions import Condition
 from feedercast.config import Config
-from feedercast.config.devices import SetpointConfig, SignalConfig, SinkConfig
+from feedercast.config.devices import SignalConfig, SinkConfig
 from feedercast.credentials import Credentials
 from feedercast.devices.protocols import (
     Driver,
@@ -212,7 +212,7 @@ class ModbusDriver(Driver):
         findings = Findings([], [])
         for sink in self._config.sinks().values():
             if isinstance(sink.mapping.target, ModbusTarget):
-                line, is_safe = _inspected(self._devices[sink.mapping.target.modbus.device], sink.mapping)
+                line, is_safe = _inspected(self._devices[sink.mapping.target.modbus.device], sink)
                 (findings.summary if is_safe else findings.warnings).append(line)
         return findings
 
@@ -262,15 +262,15 @@ class ModbusDriver(Driver):
                 polls.append(poll._replace(found=found))
 
 
-def _inspected(device: Device, mapping: SetpointConfig) -> tuple[str, bool]:
+def _inspected(device: Device, sink: SinkConfig) -> tuple[str, bool]:
     """What would happen if the agent died, and whether that is safe."""
     try:
-        controls = find_controls(device, mapping, find_setpoint(device, mapping))
+        controls = find_controls(device, sink.mapping, find_setpoint(device, sink.mapping))
         for refusal in device.read(controls.readable).refusals.values():
             raise refusal
     except DeviceError as error:
         return f"the setpoint: {device.name} {error}, so it could not be commanded", False
-    line = f"the setpoint at {device.name}: if the agent died, {controls.if_agent_dies}"
+    line = f"the setpoint at {device.name}: if the agent died, {controls.if_agent_dies(sink)}"
     if controls.stops_alone:
         return f"{line}; test that on the device", True
     return f"{line}, so it would not be driven", False

@@ -51,7 +51,7 @@ class ModbusSetpoints:
         is_blocked: Callable[[], bool],
         wake: Callable[[], None],
     ) -> None:
-        self.device = device
+        self.device, self._sink = device, sink
         self._is_pending = self._is_stop_pending = self._is_sending = False
         self.refusal: str | None = None
         self.silence: str | None = None  # some devices answer reads, and ignore writes
@@ -170,7 +170,9 @@ class ModbusSetpoints:
         self._could_not_arm = True
         controls = find_controls(self.device, self._mapping, setpoint)
         if not controls.stops_alone:
-            raise DeviceError(f"is not driven: if the agent died, {controls.if_agent_dies}; see own_watchdog")
+            raise DeviceError(
+                f"is not driven: if the agent died, {controls.if_agent_dies(self._sink)}; see own_watchdog"
+            )
         readout = self.device.read(controls.state)
         scale = controls.scale(readout)
         self._arm(controls, controls.differing(readout))
@@ -216,7 +218,7 @@ class ModbusSetpoints:
         if controls.timer:
             self._restart_timer(controls)
         self._write_settings({key: value for key, value in differing.items() if key == controls.enable})
-        if (outcome := controls.if_agent_dies) != self._told:
+        if (outcome := controls.if_agent_dies(self._sink)) != self._told:
             self._told = outcome
             log.info("Modbus %s takes setpoints. If the agent dies, %s", self.device.name, outcome)
 
