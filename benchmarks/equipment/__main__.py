@@ -43,21 +43,30 @@ def print_faults(args):
                 outcome = trials.reported_fault(seed, args.data)
             else:
                 outcome = trials.fast_fault(seed, args.data, interval_s)
-            outcomes[outcome.kind, interval_s].append(outcome.after_s)
-            outcomes["all", interval_s].append(outcome.after_s)
+            outcomes[outcome.kind, interval_s].append(outcome)
+            outcomes["all", interval_s].append(outcome)
     print("| fault |", " | ".join(f"every {each} s" for each in INTERVALS_S), "| half-hourly |")
     print("|---|" + "--:|" * (len(INTERVALS_S) + 1))
     for kind in (*trials.FAST_FAULTS, "all"):
         cells = (_cell(outcomes[kind, each], TARGETS_S[each]) for each in TARGETS_S)
         print(f"| {kind.replace('_', ' ')} |", " | ".join(cells), "|", flush=True)
-    print()
+    missed = [each for each in outcomes["all", STEP_S] if not _is_in_time(each, TARGETS_S[STEP_S])]
+    ran_out, alarmed = sum(each.ran_out for each in missed), sum(bool(each.named) for each in missed)
+    print(
+        f"\nOf the {len(missed)} that were missed on reports, {ran_out} had filled or emptied the battery in "
+        f"their first half-hour, and {alarmed} raised an alarm late or under another name.\n"
+    )
 
 
-def _cell(times_s, target_s):
+def _is_in_time(outcome, target_s):
+    return outcome.after_s is not None and outcome.after_s <= target_s
+
+
+def _cell(outcomes, target_s):
     """Named in time, named later, and of how many."""
-    named_s = [each for each in times_s if each is not None]
-    in_time = sum(each <= target_s for each in named_s)
-    return f"{in_time} + {len(named_s) - in_time} of {len(times_s)}" if times_s else ""
+    named = sum(each.after_s is not None for each in outcomes)
+    in_time = sum(_is_in_time(each, target_s) for each in outcomes)
+    return f"{in_time} + {named - in_time} of {len(outcomes)}" if outcomes else ""
 
 
 def print_days(args):

@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     interval_s: int
     after_s: float | None  # until it was named rightly
     named: tuple[str, ...]  # all that it was called, in order
+    ran_out: bool = False  # on reports, the battery was full or empty by the end of its first half-hour
 
 
 class SoundDay(NamedTuple):
@@ -168,12 +169,13 @@ def reported_fault(seed, data):
     station = ReportingStation(day.equipment, rng.uniform(0.25, 0.7), load_kw, limit_kw)
     bounds = (limit_kw,) if rng.random() < 0.5 else ()
     station.half_hour(0, BoundedSetpoint(rng.choice([0, -share / 2]) * power_kw, *bounds))
-    station.plant.fault, named = fault, []
+    station.plant.fault, named, ran_out = fault, [], False
     for step in range(1, WATCHED_STEPS + 1):
         station.half_hour(step, BoundedSetpoint(share * power_kw, *bounds))
+        ran_out |= step == 1 and min(abs(station.plant.soc - each) for each in station.plant.band) < 0.005
         verdict = station.tracker.verdict
         if verdict.condition and verdict.finding not in named[-1:]:
             named.append(verdict.finding)
         if verdict.finding == kind:
-            return Outcome(kind, STEP_S, step * STEP_S, tuple(named))
-    return Outcome(kind, STEP_S, None, tuple(named))
+            return Outcome(kind, STEP_S, step * STEP_S, tuple(named), ran_out)
+    return Outcome(kind, STEP_S, None, tuple(named), ran_out)
