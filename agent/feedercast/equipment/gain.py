@@ -10,6 +10,7 @@ over too, so nothing is fitted. All powers here are shares of the battery's rati
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ GAINS = (-1, 0, 1)
 LEAST_TICK_S = 2.0  # closer samples would cost more, and their changes are not independent
 LAG_SCALE_S = 3.0  # of the lags that are usual, beyond the time between samples
 JITTER_S = 0.25
+BATCH = 4  # of samples; all at once, at every lag, would take tens of MB
 KEPT_S = 4 * MAX_LAG_S
 CALIBRATION = 0.06  # of a change in power: losses, and the two devices' errors
 SWITCH = 0.4  # the scale of a switch, which has a Cauchy distribution
@@ -103,17 +105,13 @@ class Record:
         times_s, meters = np.array([each for each in self.samples if each[0] >= since_s]).reshape(-1, 2).T
         shown_s = times_s[:, None] - lags * self.tick_s
         earlier, later = self._powers_at(shown_s - self.tick_s), self._powers_at(shown_s)
-        powers = earlier[..., None] + (later - earlier)[..., None] * PLACES  # by sample, lag and place
-        blurs = ((later - earlier)[..., None] * BLURS) ** 2
-        moves = powers[1:, :, None, :] - powers[:-1, :, :, None]  # and then from each place to each
-        variances = blurs[1:, :, None, :] + blurs[:-1, :, :, None] + (CALIBRATION * moves) ** 2
         changes, split = np.diff(meters), max(int(np.searchsorted(times_s, split_s, "right")) - 1, 0)
         weights = 1 / (1 + ((abs(lags + 0.5) - 0.5) * self.tick_s / LAG_SCALE_S) ** 2) + 0.01
         before, after = {}, {}
         for gain in GAINS:
             if gain:
-                densities = _densities(changes[:, None, None, None] - gain * moves, variances)
-                logs = _forward(densities) + np.log(weights / weights.sum())[:, None]
+                logs = _forward(_densities_in_turn(changes, gain * earlier, gain * later), len(lags))
+                logs += np.log(weights / weights.sum())[:, None]
             else:
                 densities = _densities(changes.reshape(-1, 1, 1, 1), np.zeros((1, 1, 1, 1)))[..., 0, 0]
                 logs = np.log(np.concatenate([np.ones((1, 1, len(SCALES))), densities])).cumsum(axis=0)
@@ -128,6 +126,17 @@ class Record:
         return found
 
 
+def _densities_in_turn(changes: Floats, earlier: Floats, later: Floats) -> Iterator[Floats]:
+    """Of each of the meter's changes. What it shows of the battery lies between `earlier` and `later`."""
+    for start in range(0, len(changes), BATCH):
+        samples = slice(start, start + BATCH + 1)
+        spans = (later[samples] - earlier[samples])[..., None]
+        shown, blurs = earlier[samples, :, None] + spans * PLACES, (spans * BLURS) ** 2  # by lag and place
+        moves = shown[1:, :, None, :] - shown[:-1, :, :, None]  # from each place to each
+        variances = blurs[1:, :, None, :] + blurs[:-1, :, :, None] + (CALIBRATION * moves) ** 2
+        yield from _densities(changes[start : start + BATCH, None, None, None] - moves, variances)
+
+
 def _densities(changes: Floats, variances: Floats) -> Floats:
     """Of the load's changes, by sample, lag, model of the load, and the two places."""
     squares, variances = changes[:, :, None] ** 2, variances[:, :, None] + SCALES**2
@@ -136,14 +145,13 @@ def _densities(changes: Floats, variances: Floats) -> Floats:
     return densities
 
 
-def _forward(densities: Floats) -> Floats:
+def _forward(densities: Iterable[Floats], lag_count: int) -> Floats:
     """The log likelihood of the first 0, 1, 2, … changes, for each lag and model of the load."""
-    count, *shape = densities.shape[:3]
-    places, totals = np.broadcast_to(CHANCES, (*shape, 1, len(CHANCES))), np.ones((count + 1, *shape))
-    for index, each in enumerate(densities * CHANCES, 1):
-        places = places @ each
-        totals[index] = places.sum(axis=(-2, -1))
-        places /= totals[index, ..., None, None]
+    places, totals = CHANCES[None, :], [np.ones((lag_count, len(SCALES)))]
+    for each in densities:
+        places = places @ each * CHANCES
+        totals.append(places.sum(axis=(-2, -1)))
+        places /= totals[-1][..., None, None]
     logs: Floats = np.log(totals).cumsum(axis=0)
     return logs
 
