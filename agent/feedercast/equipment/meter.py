@@ -66,6 +66,7 @@ class MeterTrial:
     is_doubted: bool = False  # another gain is likelier
     is_suspect: bool = False  # it has leapt to an export that is unheard of
     seems_turned: bool = False  # which is likelier than its gain, so far
+    untested_s: float = 0.0  # for how long it has seemed so, with no room for a test
     test: StepTest | None = None
     moved_s: float | None = None  # when the battery made a move that has not been weighed yet
     still: float | None = None  # its power before that
@@ -78,6 +79,7 @@ class MeterTrial:
     def observe(self, seen: Observation, power_kw: float, response_s: float) -> None:
         self.rested_s += seen.elapsed_s
         self.leap_rested_s += seen.elapsed_s
+        self.untested_s = self.untested_s + seen.elapsed_s if self.seems_turned and not self.test else 0.0
         self.lag_s, record = seen.meter_lag_s, self.record
         if not seen.meters_kw or seen.battery_kw is None:
             self._forget()
@@ -210,20 +212,19 @@ class MeterTrial:
         if best == self.gain:
             return best if lead(total, best) >= self._confirming_odds else None
         needed = self._needed_odds(best)
-        if total[best] - total[self.gain] < needed or tested[best] - tested[self.gain] < max(
-            needed - MOST_HINT, DOUBTED
-        ):
+        in_all, by_steps = (each[best] - each[self.gain] for each in (total, tested))
+        if in_all < needed or by_steps < max(needed - MOST_HINT, DOUBTED):
             return None
-        if best < 1:
-            late = record.likelihoods(since_s, record.time_s, record.all_lags()).before
-            odds = late[1] - hint[best] - tested[best]
-            if odds >= CONFIRMED:
-                return 1
-            if odds > (
-                MOST_HINT - needed if best < 0 else 1.0
-            ):  # a meter that is yet to move is as good as a blind one
-                return None
-        return best
+        if best == 1:
+            return best
+        late = record.likelihoods(since_s, record.time_s, record.all_lags()).before
+        late_odds = late[1] - hint[best] - tested[best]
+        if late_odds >= CONFIRMED:
+            return 1
+        most_odds = (
+            MOST_HINT - needed if best < 0 else 1.0
+        )  # one that is yet to move fits as a blind one does
+        return best if late_odds <= most_odds else None
 
     def _needed_odds(self, gain: int) -> float:
         if gain == self.stated_gain:

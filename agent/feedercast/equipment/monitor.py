@@ -21,11 +21,11 @@ from feedercast.equipment.observation import MAX_LAG_S, STEP_SHARE, Observation,
 from feedercast.equipment.power import PowerTrial
 from feedercast.equipment.probes import Probe
 from feedercast.equipment.response import Response
-from feedercast.equipment.sign import SignWatch
+from feedercast.equipment.sign import UNHEARD_OF, SignWatch
 from feedercast.verdict import Verdict, unavailable
 
 SOUND = Verdict()
-LASTING_S = 40  # of an export that is unheard of, before the alarm: real loads leap there and back too
+LASTING_S = 40  # of a doubt of a meter's sign, before the alarm: real loads leap there and back too
 
 
 @dataclass
@@ -61,7 +61,7 @@ class BatteryMonitor:
     def hidden_kw(self) -> float:
         """By how much the flow is higher than it reads, if the meters whose sign is in doubt are turned."""
         meters_kw = self.last.meters_kw if self.last else ()
-        is_all = self.meter.gain < 0 or self.meter.seems_turned
+        is_all = self.meter.gain < 0 or (self.meter.seems_turned and self._is_mirror_credible)
         doubted = (
             kw for kw, each in zip(meters_kw, self.signs, strict=False) if is_all or each.is_unheard_of
         )
@@ -140,6 +140,14 @@ class BatteryMonitor:
         return any(each.is_unheard_of for each in self.signs)
 
     @property
+    def _is_mirror_credible(self) -> bool:
+        """Whether the node could carry the opposite of what it reads."""
+        if self.last is None or self.last.lowest_load_kw is None:
+            return True
+        least_kw = UNHEARD_OF * min(self.last.lowest_load_kw, 0.0) - self.settings.power_kw
+        return -sum(self.last.meters_kw) >= least_kw
+
+    @property
     def _can_test_meter(self) -> bool:
         """The battery's step says nothing of a meter that does not see it, or of each part of a sum."""
         return self.is_metered and (len(self.signs) == 1 or not self._is_export_unheard_of)
@@ -192,7 +200,8 @@ class BatteryMonitor:
             return self._verdict_on(curve)
         if charge.is_frozen:
             return unavailable("charge_frozen")
-        if any(each.unheard_of_s >= LASTING_S for each in self.signs):
+        doubted_s = [meter.untested_s, *(each.unheard_of_s for each in self.signs)]
+        if max(doubted_s) >= LASTING_S and self.hidden_kw:
             return unavailable("meter_turned")
         if meter.gain != meter.stated_gain:
             return Verdict("meter_sees_battery" if meter.gain else "meter_misses_battery")
