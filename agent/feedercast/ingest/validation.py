@@ -38,7 +38,7 @@ WILD_RATIO, BELIEVE_WILD_STEPS = 10, DAY_STEPS  # so far past even the limit, be
 MAX_STEP_RATIO = 2  # from one doubted reading to the next
 NOISE_KW = 1  # a meter with nothing to measure may wander this far
 # So many low readings in the last hours are a slide. A meter that dies leaves one, of its last half-hour.
-SLIDE_STEPS, LOW_RATIO = 2, 10  # times the level of a dead meter, which makes half the least usual load
+SLIDE_STEPS, LOW_SHARE = 2, 0.5  # of the least usual load at its own time of day
 STUCK_SURPRISAL = 14  # in nats: a run about as likely as one in a million
 STUCK_STEPS = 12  # a process or a limiter can hold real load flat for a few hours
 
@@ -287,8 +287,10 @@ class MeterValidator:
         dead_below_kw = self.statistics.dead_below_kw[slot % DAY_STEPS]
         if abs(load_kw) >= dead_below_kw:
             return False
-        low_count = sum(dead_below_kw <= abs(kw) < LOW_RATIO * dead_below_kw for kw in self.sign.recent_kw)
-        return low_count < SLIDE_STEPS
+        recent_kw = np.abs(self.sign.recent_kw)
+        least_kw = self.statistics.least_kw[np.arange(slot - len(recent_kw), slot) % DAY_STEPS]
+        is_low = (dead_below_kw <= recent_kw) & (recent_kw < LOW_SHARE * least_kw) & np.isfinite(least_kw)
+        return np.count_nonzero(is_low) < SLIDE_STEPS
 
     def _is_beyond_its_past(self, slot: int, load_kw: float) -> bool:
         return abs(load_kw) > self.statistics.limit_kw() or self.sign.suspects(self.statistics, slot, load_kw)
