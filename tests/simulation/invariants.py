@@ -251,6 +251,8 @@ class Invariants:
         if command == last or (not is_new and last and command.issued_s < last.issued_s):
             return  # sent again after a lost connection
         if last and command.issued_s <= last.issued_s <= now_s + MAX_SKEW_S and now_s < last.expires_s:
+            if last.is_stop and self._timeline.clock_error_s < 0:
+                return  # the agent can't tell this from a fast clock that is set right; the battery rests
             if command.is_stop:  # the gate repeats a stop under earlier numbers, but the latest must follow
                 self._owes_later_stop = True
                 return
