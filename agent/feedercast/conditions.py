@@ -160,6 +160,8 @@ EFFECTS = {
     "limit_out_of_reach": _alarm(
         "normal", "Plan to move or shed load at that time, or revise the order.", linger_steps=12
     ),
+    # after an edit, an order stands at a node through which no asset's power flows
+    "order_stranded": _alarm("normal", "Cancel the order and tell its sender, or undo the edit."),
     # the battery can't reach its reserve in time
     "reserve_out_of_reach": _alarm(
         "normal",

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from feedercast.conditions import Condition, Hold
 from feedercast.config.battery import LONE_ID
@@ -157,6 +158,11 @@ class LimitOrder(_Event, frozen=True, tag="LimitOrder"):
     @property
     def slots(self) -> range:
         return slots_touched(self.start_s, self.end_s)
+
+    def widened(self, resolution_s: int) -> "LimitOrder":
+        """To the multiples of that time which enclose it."""
+        start_s, end_s = self.start_s - self.start_s % resolution_s, self.end_s + -self.end_s % resolution_s
+        return replace(self, start_s=start_s, end_s=end_s)
 
 
 class Tick(_Event, frozen=True, tag="Tick"):

@@ -15,7 +15,7 @@ from feedercast.runtime.loader import RETRY_S
 from feedercast.site import Site as Core
 from feedercast.slots import STEP_S, iso_time
 from tests.simulation.broker import Packet
-from tests.simulation.case import DAY_S, HOUR_S, IN, NODE, OUT, Case, Fault, Site
+from tests.simulation.case import CHARGER, DAY_S, HOUR_S, IN, NODE, OUT, UPSTREAM, Case, Fault, Site
 from tests.simulation.world import running
 
 pytestmark = pytest.mark.parametrize("is_fleet", [False, True], ids=["gateway", "fleet"])
@@ -70,10 +70,10 @@ class Station:
         self.world.broker.publish(Packet(IN + topic, json.dumps(body).encode(), retain=retain))
         self.wait(15)
 
-    def order(self, name, from_hours=1, to_hours=2, retain=False):
+    def order(self, name, from_hours=1, to_hours=2, retain=False, node=NODE, import_kw=320):
         start_s, end_s = (self.now_s // STEP_S * STEP_S + HOUR_S * each for each in (from_hours, to_hours))
         span = {"from": iso_time(start_s), "to": iso_time(end_s)}
-        self.send("limit", retain, id=name, node=NODE, import_kw=320, **span)
+        self.send("limit", retain, id=name, node=node, import_kw=import_kw, **span)
 
     def suffer(self, kind, lasts_s, value=None):
         self.world.begin(Fault(kind, 0, lasts_s, value))
@@ -223,6 +223,47 @@ def test_a_retained_order_is_taken_once_and_undoes_no_later_message(start):
     station.suffer("link_down", 30)
     station.wait(60)
     assert station.orders == ["new"]
+
+
+def test_an_order_whose_plan_meets_a_bug_is_refused_and_the_site_goes_on(start, monkeypatch):
+    station = start()
+    station.process.on_bug = lambda _: None
+    with monkeypatch.context() as broken:
+        broken.setattr(Controller, "plan", lambda *_: broken.undo() or 1 / 0)
+        station.order("flex")
+    station.wait(60)
+    assert [each["state"] for each in station.sent("limit")] == ["rejected"]
+    assert (station.orders, station.holds, station.command["mode"]) == ([], [], "normal")
+
+
+def test_an_order_at_a_node_that_an_edit_removes_raises_an_alarm(start):
+    station = start(has_upstream=True)
+    station.order("flex", node=UPSTREAM, import_kw=900)
+    station.world.operator.edit({"has_upstream": False}, down_s=0)
+    station.wait(60)
+    assert station.alarms("order_stranded") == ["raised"]
+    assert station.orders == ["flex"]
+
+
+def test_an_edit_to_shadow_mode_stops_the_battery_though_our_clock_is_fast(start):
+    station = start()
+    station.suffer("clock_jump", 3000, HOUR_S)
+    station.wait(30)
+    assert not station.is_stopped
+    station.world.operator.edit({"shadow": True}, down_s=0)
+    station.wait(60)
+    assert station.is_stopped
+
+
+def test_the_stored_pause_of_one_asset_holds_no_other_after_a_full_disk_and_a_kill(start):
+    station = start(has_small_assets=True)
+    station.send("pause", paused=True, asset=CHARGER)
+    station.suffer("disk_full", 2400)
+    station.wait(1800)
+    station.restart()
+    station.wait(1800)
+    assert [each["asset"] for each in station.sent("status")[-1]["holds"]] == [CHARGER]
+    assert not station.is_stopped
 
 
 def test_a_stop_does_not_wait_for_the_orders_ahead_of_it(start):

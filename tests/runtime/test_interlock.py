@@ -100,7 +100,7 @@ def test_a_flood_of_pauses_stays_one_that_no_queued_resume_ends(store):
         assert 0 < len(interlock.holds) <= MAX_PAUSES
     with pytest.raises(BadMessageError):
         interlock.take(Pause(False), QUEUED, NOW)
-    assert interlock.is_latched
+    assert any(each.awaits_resume for each in interlock.holds)
 
 
 def test_only_some_holds_outlast_their_cause(store):

@@ -11,10 +11,10 @@ class Waits(Struct, frozen=True):
     routine_plan_s: float = 0  # before a plan within the half-hour that is not urgent
     least_gap_s: float = 2  # between two plans
     urgent_gap_s: float = 10  # the longest that a resume or an order waits after the last plan
-    is_continuous: bool = True  # time passes within a half-hour
+    resolution_s: int = 1  # a command can change only at multiples of it
 
 
 # For time that stands still between boundaries: what is urgent is done at once, and the rest at the next one.
 STEPPED = Waits(
-    grace_s=0, overdue_s=0, routine_plan_s=STEP_S, least_gap_s=0, urgent_gap_s=0, is_continuous=False
+    grace_s=0, overdue_s=0, routine_plan_s=STEP_S, least_gap_s=0, urgent_gap_s=0, resolution_s=STEP_S
 )

@@ -202,8 +202,8 @@ def _at_node(loads: Loads, node: NodeInputs, helpers: heat.Helpers) -> Iterator[
     inputs, name = loads.inputs, node.node.id
     slots, orders = range(inputs.slot, inputs.slot + loads.limit_steps), Limits(inputs.limits.days, {})
     own = [order for order in inputs.orders if order.node == name]
-    present = [each for each in own if not inputs.is_continuous or each.start_s <= inputs.now_s < each.end_s]
-    unended = [each for each in own if not inputs.is_continuous or inputs.now_s < each.end_s]
+    present = [each for each in own if each.start_s <= inputs.now_s < each.end_s]
+    unended = [each for each in own if inputs.now_s < each.end_s]
     ordered, ordered_now = (orders.with_orders(each).bounds(name, slots) for each in (unended, present))
     transformer = inputs.limits.on_heat(name) if node.heat else None
     rated = inputs.limits.bounds(name, slots, is_heat_known=bool(transformer))

@@ -63,7 +63,6 @@ class DispatchInputs:
     must_send: bool = False  # even a command that is like the last
     orders: tuple[LimitOrder, ...] = ()  # those that stand
     manual: Mapping[str, ManualSetpoint] = field(default_factory=dict)  # by battery, in place of a plan
-    is_continuous: bool = False  # time passes within a half-hour, so a command can change on the second
 
     @property
     def now_s(self) -> float:

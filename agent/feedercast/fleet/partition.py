@@ -160,10 +160,10 @@ class Partition:
             store = BufferedStore(site_id, storage)
             clock = WallClock(kept_time(store), self._wall, self._monotonic)
             clock.read()
-            for gate in Gates(store):
+            for gate in Gates(store, clock.kept):
                 if gate.last and not gate.last.is_stop:
                     reason = "The site has left the fleet."
-                    gate.stop(reason, clock.kept.now_s, gate.last.shadow, clock.kept.sure_s)
+                    gate.stop(reason, gate.last.shadow)
             if store.commit:
                 self._apply(site_id, storage, store.commit)
             self._may_be_running.remove(site_id)

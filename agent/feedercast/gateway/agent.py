@@ -348,7 +348,7 @@ class Agent:
         self.health.store_fault = str(error)
         self._inputs.store_failed(needs_copies=self._is_live)
         with suppress(OSError):
-            if self.runner.interlock.is_latched:
+            if self.runner.interlock.has_unsaved_latch:
                 self._pause_files.unsaved.touch()
             else:
                 self._pause_files.unsaved.unlink()

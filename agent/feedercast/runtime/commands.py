@@ -40,13 +40,13 @@ class Commands:
         if not command.is_stop:
             self._owed.discard(command.asset)
         gate = self._gates[Addressee(command.asset, isinstance(command, Cap))]
-        self._sent(gate.send(command, self._time.sure_s))
+        self._sent(gate.send(command))
 
     def stop(self, asset: Asset, reason: str) -> None:
         self._owed.add(asset.id)
         safe_kw = asset.safe_kw or 0.0 if isinstance(asset, CurtailableConfig) else None
         gate = self._gates[Addressee.of(asset)]
-        self._sent(gate.stop(reason, self._time.now_s, asset.shadow, self._time.sure_s, safe_kw))
+        self._sent(gate.stop(reason, asset.shadow, safe_kw))
 
     def enforce_holds(self) -> None:
         """A new hold sends a stop, as does an old one under which a working command somehow stands."""
@@ -70,7 +70,7 @@ class Commands:
         for gate in self._gates:
             if gate.is_working and gate.to not in commanded:
                 name = "the battery" if gate.to == LONE else gate.to.asset
-                self._sent(gate.stop(f"The config no longer commands {name}.", self._time.now_s, False))
+                self._sent(gate.stop(f"The config no longer commands {name}.", is_shadow=False))
 
     def _is_held(self, asset: str) -> bool:
         return self._interlock.is_held(asset, [each.id for each in self.assets])

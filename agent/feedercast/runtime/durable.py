@@ -147,6 +147,8 @@ class DurableSite:
         try:
             outputs += solve_all(self.site, self.site.advance(), solve)
         except Exception as error:
+            if isinstance(event, LimitOrder):
+                raise  # it may be the cause, so it is refused, and its sender is told
             keep_for_rebuild(event, self._store, self._config)
             self._keep_half_hours(outputs)
             raise PipelineError from error

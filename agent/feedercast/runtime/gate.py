@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from feedercast.config import LONE_ID, Asset, CurtailableConfig
 from feedercast.outputs import Cap, Command, Plan
+from feedercast.runtime.clock import KeptTime
 from feedercast.runtime.store import BufferedStore
 from feedercast.slots import SKEW_S, STEP_S, slot_at
 
@@ -41,8 +42,8 @@ LONE = Addressee()
 class Gate:
     """It needs no config and no model, so it can stop an asset of a site that has failed or is gone."""
 
-    def __init__(self, store: BufferedStore, to: Addressee = LONE) -> None:
-        self._store, self.to = store, to
+    def __init__(self, store: BufferedStore, time: KeptTime, to: Addressee) -> None:
+        self._store, self._time, self.to = store, time, to
         kind: type[Command | Cap] = Cap if to.is_capped else Command
         self.last = store.load_if_sound(to.fact(FACT), kind)  # without its plan
         self._working = store.load_if_sound(to.fact(WORKING_FACT), list[Times]) or []  # since the last stop
@@ -52,12 +53,12 @@ class Gate:
         """Whether its last command was a real one, and no stop."""
         return self.last is not None and not self.last.shadow and not self.last.is_stop
 
-    def send(self, command: Command | Cap, sure_s: float = math.inf) -> Command | Cap:
-        """Returns it as it was sent. The true time is at least `sure_s`."""
+    def send(self, command: Command | Cap) -> Command | Cap:
+        """Returns it as it was sent."""
         if self.last and command.issued_s <= self.last.issued_s:
             command = replace(command, delay_s=self.last.issued_s + 1 - command.issued * STEP_S)
-        if command.is_stop and command.issued_s > sure_s + SKEW_S:
-            self._stop_each_working(command, sure_s)
+        if command.is_stop and command.issued_s > self._time.sure_s + SKEW_S:
+            self._stop_each_working(command)
         if self._working or not command.is_stop:
             times = Times(command.issued_s, command.expires_s)
             self._working = [] if command.is_stop else [*self._working, times][-KEPT_WORKING:]
@@ -68,16 +69,9 @@ class Gate:
         self._store.publish(command)
         return command
 
-    def stop(
-        self,
-        reason: str,
-        now_s: float,
-        is_shadow: bool,
-        sure_s: float = math.inf,
-        safe_kw: float | None = None,
-    ) -> Command | Cap | None:
+    def stop(self, reason: str, is_shadow: bool, safe_kw: float | None = None) -> Command | Cap | None:
         """Override the last command with 0 kW, or the safe cap. None if just done, or if no time is known."""
-        last = self.last
+        last, now_s = self.last, self._time.now_s
         if safe_kw is None:
             safe_kw = last.safe_kw if isinstance(last, Cap) else 0.0
         reason = f"At its safe cap of {safe_kw:g} kW. {reason}" if self.to.is_capped else f"Idle. {reason}"
@@ -93,7 +87,7 @@ class Gate:
         stop: Command | Cap = Command(slot, expires_s, 0.0, None, None, "safe", reason, asset=self.to.asset)
         if self.to.is_capped:
             stop = Cap(self.to.asset, slot, expires_s, safe_kw, safe_kw, "safe", reason)
-        return self.send(replace(stop, shadow=is_shadow, delay_s=delay_s), sure_s)
+        return self.send(replace(stop, shadow=is_shadow, delay_s=delay_s))
 
     def go_back_to(self, now_s: float) -> None:
         """The clock was fast. Controllers discarded what it stamped, and would discard any later number."""
@@ -103,10 +97,10 @@ class Gate:
             times = {"issued": slot, "delay_s": delay_s, "expires_s": (slot + 2) * STEP_S}
             self._keep(replace(self.last, mode="degraded", **times))
 
-    def _stop_each_working(self, stop: Command | Cap, sure_s: float) -> None:
+    def _stop_each_working(self, stop: Command | Cap) -> None:
         """If our clock is fast, a controller discards this stop, and is obeying an earlier command."""
         for issued_s, expires_s in self._working:
-            if expires_s > sure_s and issued_s + 1 < stop.issued_s:
+            if expires_s > self._time.sure_s and issued_s + 1 < stop.issued_s:
                 slot, delay_s = divmod(issued_s + 1, STEP_S)
                 self._store.publish(replace(stop, issued=slot, delay_s=delay_s))
 
@@ -118,16 +112,16 @@ class Gate:
 class Gates:
     """Of every asset that a site has ever commanded, whether or not its config still has it."""
 
-    def __init__(self, store: BufferedStore) -> None:
-        self._store = store
+    def __init__(self, store: BufferedStore, time: KeptTime) -> None:
+        self._store, self._time = store, time
         stored = store.load_if_sound(ASSETS_FACT, list[Addressee]) or []
-        self._gates = {to: Gate(store, to) for to in (LONE, *stored)}
+        self._gates = {to: Gate(store, time, to) for to in (LONE, *stored)}
 
     def __iter__(self) -> Iterator[Gate]:
         return iter(self._gates.values())
 
     def __getitem__(self, to: Addressee) -> Gate:
         if to not in self._gates:
-            self._gates[to] = Gate(self._store, to)
+            self._gates[to] = Gate(self._store, self._time, to)
             self._store.save(ASSETS_FACT, list(self._gates))
         return self._gates[to]

@@ -110,8 +110,9 @@ class Interlock:
         return bool(self.heard or self.holds_of(asset, assets))
 
     @property
-    def is_latched(self) -> bool:
-        return bool(self._latches.standing)
+    def has_unsaved_latch(self) -> bool:
+        """Whether a restart before the next commit might lose a hold."""
+        return bool(self._latches.standing) and FACT in self._store.commit.facts
 
     @property
     def conditions(self) -> list[Condition]:

@@ -12,7 +12,9 @@ from feedercast.slots import slot_at
 from feedercast.snapshot import UnreadableSnapshotError
 
 FACT, WITHDRAWN_FACT, DEFERRED_FACT = "accepted_orders", "withdrawn_orders", "deferred_orders"
+CANCELLED_FACT = "cancelled_orders"
 MAX_DEFERRED = 200
+KEPT_CANCELLED = 500
 
 
 class AcceptedOrder(Struct, frozen=True):
@@ -36,6 +38,10 @@ class AcceptedOrders:
             self._by_id, self._deferred, self._is_saved, self.were_lost = {}, {}, False, True
             self._save_deferred()
         self._withdrawn = store.load_if_sound(WITHDRAWN_FACT, list[LimitOrder]) or []
+        self._cancelled = store.load_if_sound(CANCELLED_FACT, list[str]) or []  # their ids, oldest first
+
+    def has_had(self, order_id: str) -> bool:
+        return order_id in self._by_id or order_id in self._deferred or order_id in self._cancelled
 
     def unjudged(self) -> OrderBook:
         """For a site that is rebuilt."""
@@ -55,6 +61,8 @@ class AcceptedOrders:
             self._by_id[name] = AcceptedOrder(reply.order, since_s=reply.since_s)
         elif reply.state == "cancelled":
             self._by_id.pop(name, None)
+            self._cancelled = [*(each for each in self._cancelled if each != name), name][-KEPT_CANCELLED:]
+            self._store.save(CANCELLED_FACT, self._cancelled)
         elif reply.order in self._withdrawn:
             self._set_withdrawn([each for each in self._withdrawn if each != reply.order])
         elif name in self._by_id:

@@ -54,7 +54,6 @@ from feedercast.runtime.metering import Metering
 from feedercast.runtime.orders import AcceptedOrders
 from feedercast.runtime.publisher import Publisher
 from feedercast.runtime.records import Setup
-from feedercast.runtime.seen_orders import SeenOrders
 from feedercast.runtime.store import BufferedStore
 from feedercast.runtime.undated import UndatedMeters
 from feedercast.services.poller import Poller
@@ -88,7 +87,7 @@ class SiteRunner:
         self.decoder.devices.restore(store.fact)
         self._poller.restore(store.fact)
         self._latest.devices = self.decoder.devices.newest
-        self._undated, self._seen_orders = UndatedMeters(config), SeenOrders(store)
+        self._undated = UndatedMeters(config)
         self._rate_limiter = RateLimiter(host.monotonic, applies=self.clock.is_live)
 
         self._orders, self._manual = AcceptedOrders(store), ManualSetpoints(host.monotonic)
@@ -96,7 +95,7 @@ class SiteRunner:
         self._loader = SiteLoader(store, host, relearns_in_background=self.clock.is_live)
         self._is_stepping = False
 
-        self.interlock, self.gates = Interlock(store, self.now_s), Gates(store)
+        self.interlock, self.gates = Interlock(store, self.now_s), Gates(store, self.clock.kept)
         self._commands = Commands(
             config.assets, self.interlock, self.gates, self.clock.kept, self._publisher.note
         )
@@ -148,20 +147,19 @@ class SiteRunner:
             self.interlock.heard.discard(message)
             return self.take_pause(event, origin)
         self._read_clock()
-        own_topic = message.topic.removeprefix(inputs_prefix(self.config.site.id))
-        if own_topic == "limit":
-            if origin.is_retained and message.payload in self._seen_orders:
-                return []
-            self._seen_orders.add(message.payload)
+        order_id = order_id_in(self.config.site.id, message)
+        if order_id and origin.is_retained and self._orders.has_had(order_id):
+            return []  # it may be from any time before, and would undo whatever has replaced it
         is_stamped = self.decoder.is_stamped(message.topic)
         if not self.clock.believes(message.arrived_s):
-            self._take_undated(self.decoder.samples_in(message))
+            if not message.retained:
+                self._take_undated(self.decoder.samples_in(message))
             message = message._replace(retained=True)  # so that only values with their own stamps count
         self._store.source = origin.source
         refusals = self._take_events(message.topic, self.decoder.decode(message), is_stamped)
-        if refusals and (order_id := order_id_in(self.config.site.id, message)):
+        if refusals and order_id:
             self._reject(order_id, refusals[0])
-        elif what := _RECORDED_TOPICS.get(own_topic):
+        elif what := _RECORDED_TOPICS.get(message.topic.removeprefix(inputs_prefix(self.config.site.id))):
             self._store.record_refusals(what, refusals, origin.source, self.now_s)
         self._store.source = records.AGENT
         return refusals

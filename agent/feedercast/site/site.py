@@ -306,7 +306,7 @@ class Site:
 
     def _judging(self) -> Judging:
         has_loops = all(each.control == "grid_limit" for each in self.config.assets)
-        return Judging(self._power_kw, binds_own_time=has_loops and self.schedule.waits.is_continuous)
+        return Judging(self._power_kw, binds_own_time=has_loops and self.schedule.waits.resolution_s < STEP_S)
 
     def _needs_live_load(self) -> bool:
         return bool(self._progress.manual) or self._has_present_order()
@@ -363,10 +363,12 @@ class Site:
         live_kw = {}
         if live and abs(live.time_s - now_s) < LIVE_S and (overloaded_kw or self._needs_live_load()):
             live_kw = {node: load_kw for node, (load_kw, _) in self._live_flows_kw(live).items()}
-        orders = tuple(each.order for each in self._orders.by_id.values())
+        orders = tuple(
+            each.order.widened(schedule.waits.resolution_s) for each in self._orders.by_id.values()
+        )
         newest = self.intervals.newest_reports(slot, now_s)
         schedule.expect_reports(newest.values())
-        schedule.expect_orders(orders if schedule.waits.is_continuous else ())
+        schedule.expect_orders(orders)
         return DispatchInputs(
             slot,
             self._models.dispatch_inputs(
@@ -379,7 +381,6 @@ class Site:
             must_send=schedule.is_urgent,
             orders=orders,
             manual={each.asset: each for each in self._progress.manual if now_s < each.until_s},
-            is_continuous=schedule.waits.is_continuous,
         )
 
     def _require_assets(self) -> Controller:

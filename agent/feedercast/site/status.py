@@ -21,6 +21,7 @@ from feedercast.outputs import (
     WeatherStatus,
 )
 from feedercast.site.node import MAX_LAG_STEPS, Node, NodeModel
+from feedercast.site.orders import OrderBook
 from feedercast.site.state import State
 from feedercast.slots import STEP_S
 
@@ -109,6 +110,8 @@ class StatusReporter:
         found += progress.node_conditions
         if state.controller:
             found += state.controller.conditions
+        if progress.orders.by_id:
+            found += stranded_orders(progress.orders, state.config.carrying())
         found += [*progress.driver_faults, *relearning(progress.relearning)]
         if progress.weather and state.config.expects_weather:
             found += weather_stale(progress.weather, state.schedule.slot)
@@ -180,6 +183,14 @@ def weather_in_use(weather: WeatherStatus | None, nodes: Collection[Node], slot:
 def weather_stale(weather: WeatherStatus, slot: int) -> list[Condition]:
     reason = "The last weather that came has run out, so the forecasts do without."
     return [Condition("weather_stale", reason)] if weather.until <= slot else []
+
+
+def stranded_orders(orders: OrderBook, carrying: Collection[str]) -> Iterator[Condition]:
+    """An edit may leave an order at a node where no asset can serve it. It stands, in case that is undone."""
+    for order in (each.order for each in orders.by_id.values()):
+        if order.node not in carrying:
+            reason = f"The order {order.id!r} can't be kept, as no asset's power flows through {order.node}."
+            yield Condition("order_stranded", reason, order.node)
 
 
 def relearning(nodes: Collection[str]) -> list[Condition]:

@@ -48,6 +48,7 @@ def main(args: Namespace) -> int:
         print(f"{error}. The pause is in {pause_file} instead.")
         if not _soon(lambda: not pause_file.exists()):
             print("No agent has confirmed it. It applies as soon as one is running.")
+        print("Without the store, it is not known whether each asset was told. See `feedercast status`.")
         return 0
     with StoreReader(config) as store:
         is_told = is_confirmed and (not _is_told_by_broker(config) or _soon(lambda: _has_sent_stop(store)))
