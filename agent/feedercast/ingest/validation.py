@@ -290,7 +290,7 @@ class MeterValidator:
         recent_kw = np.abs(self.sign.recent_kw)
         least_kw = self.statistics.least_kw[np.arange(slot - len(recent_kw), slot) % DAY_STEPS]
         is_low = (dead_below_kw <= recent_kw) & (recent_kw < LOW_SHARE * least_kw) & np.isfinite(least_kw)
-        return np.count_nonzero(is_low) < SLIDE_STEPS
+        return int(is_low.sum()) < SLIDE_STEPS
 
     def _is_beyond_its_past(self, slot: int, load_kw: float) -> bool:
         return abs(load_kw) > self.statistics.limit_kw() or self.sign.suspects(self.statistics, slot, load_kw)
