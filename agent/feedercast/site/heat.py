@@ -150,7 +150,7 @@ class HeatLog:
 def on_worst_phase(feeder: Forecast, phases: list[Forecast]) -> Forecast:
     """A feeder is at least as likely to be overloaded as any of its phases, and as hot as the hottest."""
     if feeder.overload:
-        overloads = [each.overload for each in [feeder, *phases] if each.overload]
+        overloads = [feeder.overload, *(each.overload for each in phases if each.overload)]
         feeder = replace(feeder, overload=_likeliest(overloads))
     heats = [each.heat for each in phases if each.heat]
     if feeder.heat and heats:
