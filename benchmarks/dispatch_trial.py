@@ -76,4 +76,5 @@ class Trial:
             limit_kw = math.inf if command.grid_limit_kw is None else command.grid_limit_kw
             floor_kw = -math.inf if command.grid_floor_kw is None else command.grid_floor_kw
             battery_kw = fmean(self.battery.run(BatteryCommand(command.battery_kw, limit_kw, floor_kw)))
+        self.controller.advance_to(slot)
         self.controller.observe(slot, {case.battery.node: load_kw}, {name: battery_kw}, {})
