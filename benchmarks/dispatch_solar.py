@@ -22,6 +22,7 @@ from feedercast.slots import DAY_STEPS, STEP_HOURS, Floats
 from feedercast_sim.data_folder import add_data_flag
 from feedercast_sim.policies.foresight import perfect_foresight
 from feedercast_sim.policies.goal import goal_of
+from feedercast_sim.simulation.case import Case
 
 SPAN = ("net", "Australia/Sydney", date(2012, 12, 1), date(2013, 2, 28))
 BATTERY = {
@@ -62,19 +63,19 @@ def _median(quantiles_kw: Floats) -> Floats:
 
 def variants(forecaster: Forecaster, past_errors_kw: list[Floats]) -> dict[str, Floats]:
     quantiles_kw, now = forecaster.run.quantiles_kw, forecaster.slot - forecaster.midnight
-    errors_kw = forecaster.today_kw[:now] - _median(quantiles_kw[:now])
+    seen_kw = forecaster.today_kw[:now]
+    errors_kw = seen_kw - _median(quantiles_kw[:now])
     return {
         "no correction": quantiles_kw[now:],
         "Gaussian correction": gaussian(quantiles_kw, errors_kw, np.array(past_errors_kw[-ERROR_DAYS:])),
-        "copula correction": forecaster.intraday_state(DAY_STEPS).corrected_kw,
+        "copula correction": forecaster.intraday_model.state(seen_kw, DAY_STEPS).corrected_kw,
         "copula and nowcast, the default": forecaster.intraday(DAY_STEPS).quantiles_kw,
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add_data_flag(parser)
-    case = case_of(parser.parse_args().data / "data/ausgrid-solar-homes/load.csv.gz", *SPAN, **BATTERY)
+def import_saved_kwh(case: Case) -> dict[str, float]:
+    """By each variant, and by perfect foresight."""
+    node = case.battery.node
     trials: dict[str, Trial] = {}
     past_errors_kw: list[Floats] = []
     for forecaster in forecasts(case):
@@ -84,16 +85,23 @@ def main() -> None:
                 trials[name].step(forecaster.slot, Marginals(quantiles_kw[:DAY_STEPS]))
         if forecaster.run and forecaster.slot == forecaster.midnight + DAY_STEPS - 1:
             # Kept for use from the coming midnight, by when all of it has been read.
-            today_kw = case.load_kw("net", range(forecaster.midnight, forecaster.slot + 1))
+            today_kw = case.load_kw(node, range(forecaster.midnight, forecaster.slot + 1))
             past_errors_kw.append(today_kw - _median(forecaster.run.quantiles_kw[:DAY_STEPS]))
 
-    load_kw = case.load_kw("net", case.played)
+    load_kw = case.load_kw(node, case.played)
     traces = {name: trial.battery.trace for name, trial in trials.items()}
     traces["perfect foresight"] = perfect_foresight(case, goal_of(case))
-    saved_kwh = {
+    return {
         name: STEP_HOURS * np.nansum(load_kw.clip(0) - (load_kw + trace.battery_kw).clip(0))
         for name, trace in traces.items()
     }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_data_flag(parser)
+    path = parser.parse_args().data / "data/ausgrid-solar-homes/load.csv.gz"
+    saved_kwh = import_saved_kwh(case_of(path, *SPAN, **BATTERY))
     best_kwh = saved_kwh["perfect foresight"]
     rows = [[name, f"{kwh:,.0f}", f"{100 * kwh / best_kwh:.1f}"] for name, kwh in saved_kwh.items()]
     print(table(["forecast"], ["import saved, kWh", "% of perfect foresight"], rows))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks import dispatch_solar, dispatch_trial
 from benchmarks.results import __main__ as command
 from benchmarks.results import assets, baseline, chronos2, hard_days, peers, sections, studies, tables
 from benchmarks.results.cases import Case, Trial
@@ -127,6 +128,13 @@ def test_a_studys_table_shows_published_figures_and_leaves_blanks(tmp_path):
         "| `b` | 1.0 |  |  |  |",
         "| `a` | 2.0 [1.5] |  | −3.0 |  |",
     ]
+
+
+def test_no_forecast_of_the_self_consumption_trial_beats_foresight(data):
+    battery = dispatch_solar.BATTERY | {"capacity_kwh": 100, "power_kw": 40}
+    case = dispatch_trial.case_of(CASE.load_file(data), "b", CASE.timezone, CASE.first, CASE.first, **battery)
+    *variants_kwh, best_kwh = dispatch_solar.import_saved_kwh(case).values()
+    assert 0 < min(variants_kwh) <= max(variants_kwh) <= best_kwh + 0.01
 
 
 def test_scores_that_can_be_worked_by_hand():
