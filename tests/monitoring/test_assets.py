@@ -4,6 +4,7 @@ import json
 import re
 
 import pytest
+from msgspec.structs import replace
 
 from feedercast.events import BatteryReport, Pause, Reading, Tick
 from feedercast.gateway.page import routes
@@ -12,7 +13,7 @@ from feedercast.iec104 import values
 from feedercast.monitoring.gauges import SiteSeries
 from feedercast.monitoring.metrics import Metrics
 from feedercast.monitoring.telemetry import telemetry
-from feedercast.outputs import HalfHour
+from feedercast.outputs import Bound, HalfHour
 from feedercast.slots import DAY_STEPS, STEP_S
 from tests.gateway.rig import START, Rig, load_kw
 from tests.runtime.support import Runner
@@ -121,6 +122,14 @@ def test_each_asset_has_its_own_record(site, tmp_path):
     assert flows == {"a": [160, 120], "tx": [-240, -300], "solar": [-420, -420]}
     assert [row["asset"] for row in exported(site, tmp_path, "battery.csv")] == ["north", "south"] * 2
     assert {row["asset"] for row in exported(site, tmp_path, "caps.csv")} == {"panels"}
+
+
+def test_one_of_several_batteries_shows_the_level_that_they_hold_together(site):
+    command = site.latest.view().assets["north"].command
+    bounds = Bound("a", "objective", 136, discharge_share=0.5), Bound("a", "rating", 99, None, 0, 0)
+    site.latest.produced(replace(command, grid_limit_kw=-48.0, bounds=bounds))
+    text = routes(site.latest, site.path)["/status.txt"]({}).body.decode()
+    assert re.findall(r"Grid (\w+) +(\S+) kW", text) == [("limit", "136")]
 
 
 def test_each_asset_has_its_own_card(site):

@@ -91,10 +91,11 @@ class BatteryCard(AssetCard):
             yield Figure(
                 "Setpoint", kw(setpoint_kw), _direction(setpoint_kw, "to charge, ", "to discharge, ") + "now"
             )
-        if command.grid_limit_kw is not None:
-            yield Figure("Grid limit", kw(command.grid_limit_kw), "discharges above it")
-        if command.grid_floor_kw is not None:
-            yield Figure("Grid floor", kw(command.grid_floor_kw), "charges below it")
+        limit_kw, floor_kw = _levels_kw(command, self._settings.served)
+        if limit_kw is not None:
+            yield Figure("Grid limit", kw(limit_kw), "discharges above it")
+        if floor_kw is not None:
+            yield Figure("Grid floor", kw(floor_kw), "charges below it")
         if command.shadow and command.plan.soc:
             yield Figure("Virtual charge", f"{command.plan.soc[0]:.0%}", "as this half-hour ends")
 
@@ -117,6 +118,16 @@ class BatteryCard(AssetCard):
             for direction, margin in ("import", free.less_import), ("export", free.less_export):
                 note = kwh(margin.energy_kwh) + (", in all batteries" if len(real) > 1 else "")
                 yield Figure(f"Free to cut {direction}", kw(margin.power_kw), note)
+
+
+def _levels_kw(command: Command, node: str) -> tuple[float | None, float | None]:
+    """The limit and the floor that it holds. Beside `bounds`, its own two only restate its share of them."""
+    if not command.bounds:
+        return command.grid_limit_kw, command.grid_floor_kw
+    here = [each for each in command.bounds if each.node == node]
+    limits_kw = [each.limit_kw for each in here if each.limit_kw is not None and each.discharge_share]
+    floors_kw = [each.floor_kw for each in here if each.floor_kw is not None and each.charge_share]
+    return min(limits_kw, default=None), max(floors_kw, default=None)
 
 
 def _direction(power_kw: float, charging: str, discharging: str) -> str:
