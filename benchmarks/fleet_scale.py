@@ -1,6 +1,6 @@
 """Drive one real worker through a midnight, and report what its nodes cost.
 
-    python -m benchmarks.fleet_scale --nodes 500 1500
+    python -m benchmarks.fleet_scale --nodes 500 5000
     python -m benchmarks.fleet_scale --nodes 100 --half-hours 44
 
 Every site has four feeders, their sum and a battery. One site learns synthetic history, and its stored
@@ -212,7 +212,7 @@ def fleet_of(nodes, table, played, folder, top):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--nodes", type=int, nargs="+", default=[500, 1500])
+    parser.add_argument("--nodes", type=int, nargs="+", default=[500, 5000])
     parser.add_argument("--half-hours", type=int, default=5, help="the ordinary ones, before midnight's")
     parser.add_argument("--intraday-hours", type=float)
     args = parser.parse_args()

@@ -219,7 +219,7 @@ SECTIONS: dict[str, Callable[[Run], str]] = {
     "dispatch-speed": benchmark("dispatch_speed.py"),
     "replay-speed": benchmark("replay_cost.py 1 3"),
     "read-speed": benchmark("read_files.py"),
-    "fleet-scale": benchmark("fleet_scale.py"),
+    "fleet-scale": benchmark("fleet_scale.py --nodes 500"),
     "fleet-day": benchmark("fleet_scale.py --nodes 100 --half-hours 44"),
     "fleet-relearning": benchmark("fleet_relearning.py --sites 20"),
     "gateway-faults": benchmark("fault_run.py --kills 50 --seed 1"),
