@@ -93,6 +93,7 @@ def test_the_gateways_facts_and_covariates(tmp_path):
         "slot",
         "snapshot_seq",
         "metering",
+        "arrivals",
     }
     holds, orders = (
         msgspec.msgpack.decode(zlib.decompress(facts[name])) for name in ("holds", "accepted_orders")

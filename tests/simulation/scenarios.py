@@ -108,6 +108,9 @@ SCENARIOS = {
         hours=0.5,
         soc=0.3,
     ),
+    "upgrade_of_a_site_whose_battery_always_reports_late": evening(
+        Site(report_phase_s=420, battery_late_s=1200), Fault("upgrade", at(19, 42), 5), hours=4
+    ),
     "manual_charge_into_an_overload": evening(
         Site(),
         Fault("manual_setpoint", at(16, 10), 900, 40),

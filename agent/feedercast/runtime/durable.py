@@ -28,6 +28,7 @@ from feedercast.events import (
     TopOil,
     Weather,
 )
+from feedercast.ingest.arrivals import Arrivals
 from feedercast.ingest.intervals import LATE_STEPS, slot_of
 from feedercast.outputs import HalfHour
 from feedercast.runtime import journal, records
@@ -41,6 +42,7 @@ from feedercast.snapshot import UnreadableSnapshotError
 
 log = logging.getLogger(__name__)
 
+ARRIVALS_FACT = "arrivals"  # how late each source usually is, which the history does not show
 MAX_JOURNAL_BYTES = 8 << 20  # between snapshots; it bounds the time that recovery takes
 
 
@@ -91,7 +93,10 @@ class DurableSite:
                 self.reconfigure(self._config)
                 return
         self.recovered_from = "nothing" if parts is None else "history"
+        arrivals = self._store.load_if_sound(ARRIVALS_FACT, Arrivals)
         self._rebuild(self._store.slot, orders)
+        if arrivals:
+            self.site.history.recall_arrivals(arrivals)
 
     def go_back_to(self, slot: int, orders: OrderBook) -> None:
         """A site's time can't go back, so another takes its place. It drops what a fast clock stamped."""
@@ -181,7 +186,9 @@ class DurableSite:
 
     def _keep(self, outputs: Iterable[Output]) -> None:
         self._keep_half_hours(outputs)
-        self._store.slot = self.site.slot
+        if self._store.slot != self.site.slot:
+            self._store.slot = self.site.slot
+            self._store.save(ARRIVALS_FACT, self.site.schedule.arrivals)
 
     def _keep_half_hours(self, outputs: Iterable[Output]) -> None:
         self._store.commit.half_hours += [each for each in outputs if isinstance(each, HalfHour)]

@@ -7,6 +7,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from itertools import groupby
 
+from feedercast.ingest.arrivals import Arrivals
 from feedercast.ingest.intervals import ClosedInterval
 from feedercast.outputs import HalfHour
 from feedercast.site.models import Models
@@ -117,6 +118,10 @@ class History:
         """Those that an earlier site accepted. One that has ended meanwhile still gets its verdict."""
         book = self._state.progress.orders
         book.by_id, book.withdrawn = orders.by_id, orders.withdrawn
+
+    def recall_arrivals(self, arrivals: Arrivals) -> None:
+        """As an earlier site saw them. Without that, a source that is always late would seem to be stale."""
+        self._schedule.arrivals = arrivals
 
     def _record(self, interval: ClosedInterval, added_kw: Mapping[str, float]) -> None:
         self._models.record(interval, interval.rows.values())
