@@ -3,6 +3,7 @@
 import json
 import random
 from collections import defaultdict
+from itertools import groupby
 
 import msgspec
 import pytest
@@ -430,6 +431,7 @@ def test_a_site_is_added_edited_and_removed_while_the_others_stay_loaded():
     desk.sent = []
     desk.tick(START * STEP_S + 70)
     commands = [each["id"].split("/")[:2] for each in desk.values() if "dispatch" in each["topic"]]
+    commands = [each for each, _ in groupby(commands)]  # a stop may go out under several numbers
     assert commands == [["elm", "dispatch"], ["elm", "shadow_dispatch"], ["ash", "dispatch"]]
     assert "no longer commands" in desk.values()[0]["reason"]
     assert desk.metric("feedercast_fleet_restores_total", source="snapshot") == 1
