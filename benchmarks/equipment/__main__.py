@@ -4,7 +4,7 @@
 
 The real loop, tracker and monitor run against the simulated plant, under simple commands in the place of a
 plan. With no FOLDER, which holds `fast-keele-substations` and `fast-uk-homes`, every load is synthetic.
-Seeds under 61,000 were used in development, so the default is to start above them.
+Seeds under 62,000 were used in development, so the default is to start above them.
 """
 
 import argparse
@@ -27,7 +27,7 @@ def main():
     parser.add_argument("--data", type=Path, metavar="FOLDER")
     parser.add_argument("--faults", type=int, default=200, help="for each interval, and for reports")
     parser.add_argument("--days", type=int, default=500, help="on fast signals, and again on reports")
-    parser.add_argument("--seed", type=int, default=61_000, help="the first")
+    parser.add_argument("--seed", type=int, default=62_000, help="the first")
     args = parser.parse_args()
     if args.faults:
         print_faults(args)

@@ -155,14 +155,15 @@ def test_a_wrong_metered_is_named_within_a_minute_on_slow_samples(interval_s, is
 def test_a_doubt_of_the_sign_gives_up_no_limit_where_the_mirror_image_is_out_of_the_question():
     run, order = Run(330, lowest_load_kw=200), command(0.0, LIMIT_KW, floor_kw=0.0)
     run.run(60, order)
-    run.station.regulator._supervisor._monitor.meter.seems_turned = True
+    meter = run.station.regulator._supervisor._monitor.meter
+    meter.seems_turned, meter.turned_odds = True, 10
     assert run.run(20, order).max() < LIMIT_KW + 3
 
 
 def test_a_meter_that_seems_turned_and_leaves_no_room_for_a_test_raises_the_alarm():
     run = Run(320, soc=0.02)
     run.station.meter_sign = -1
-    assert run.run(120, command(40.0, LIMIT_KW))[20:].max() <= 320
+    assert run.run(120, command(40.0, LIMIT_KW))[25:].max() <= 320
     assert run.findings == ["meter_turned"]
 
 

@@ -23,6 +23,7 @@ ROUNDING = 1e-6
 
 # Log odds. A clean edge in a calm load gives from 3 to 7.
 CONFIRMED, LIKELY, DOUBTED = 4.0, 2.5, 2.0
+SUSPECTED = 6.0  # on a turned meter, to hold the battery back with no test
 MOST_HINT = 5.0  # that the loop's own moves can add to a test
 RENAMED, STOPPED = 6.0, 13.0  # for a new gain of 0 or 1, and of -1
 PROVEN = 10.0  # more against a gain that has been confirmed, since a meter is seldom rewired
@@ -66,6 +67,7 @@ class MeterTrial:
     is_doubted: bool = False  # another gain is likelier
     is_suspect: bool = False  # it has leapt to an export that is unheard of
     seems_turned: bool = False  # which is likelier than its gain, so far
+    turned_odds: float = 0.0  # as last weighed
     untested_s: float = 0.0  # for how long it has seemed so, with no room for a test
     test: StepTest | None = None
     moved_s: float | None = None  # when the battery made a move that has not been weighed yet
@@ -112,6 +114,8 @@ class MeterTrial:
             self.test = self._placed(StepTest(now_s), wanted, room, reach)
         elif self.test and self._is_overtaken(self.test, wanted, room, reach):
             self.test = self._placed(self.test, wanted, room, reach)
+        # A slight doubt may hold the battery back only while a test is settling it.
+        self.seems_turned &= self.test is not None or self.turned_odds >= SUSPECTED
         return self.test.setpoint if self.test else None
 
     def _forget(self) -> None:
@@ -136,13 +140,13 @@ class MeterTrial:
             return
         now_s = record.time_s
         evidence = record.likelihoods(now_s - self._window_s, now_s, record.prompt_lags(self.lag_s)).before
-        odds = lead(evidence, self.gain)
+        odds, self.turned_odds = lead(evidence, self.gain), lead(evidence, -1)
         self.is_doubted = odds <= -DOUBTED - PROVEN * self.is_proven
         if odds >= self._confirming_odds:
             self.is_proven, self.is_due, self.seems_turned = True, False, False
         elif self.is_doubted:
             self.is_due = True
-            if self.gain and lead(evidence, -1) > 0:
+            if self.gain and self.turned_odds > 0:
                 self.wait_s = min(self.wait_s, LEAP_REST_S * self.failures)
                 self.seems_turned = self.rested_s >= self.wait_s
         elif not self.is_proven and not self.failures:
@@ -205,7 +209,9 @@ class MeterTrial:
             total[-1] = -math.inf
         best = max(total, key=total.__getitem__)
         self.is_doubted = lead(total, self.gain) <= -DOUBTED
-        self.seems_turned |= self.is_doubted and lead(total, -1) > 0
+        self.turned_odds = lead(total, -1)
+        # A meter that is said not to see the battery would have two faults.
+        self.seems_turned |= self.is_doubted and self.turned_odds > (0 if self.gain else SUSPECTED)
         self.seems_turned &= total[-1] > total[self.gain]
         if lead(total, best) < CONFIRMED:
             return None
