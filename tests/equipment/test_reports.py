@@ -67,6 +67,16 @@ def test_a_battery_that_fills_against_its_setpoint_could_be_stuck_or_reversed_an
     )
 
 
+def test_a_reversal_under_a_floor_is_named_by_the_forecast_while_the_meter_is_lost():
+    site = station(400.0)
+    site.plant.fault, observe = Fault("reversed"), site.tracker.observe
+    site.tracker.observe = lambda slot, _load_kw, *rest: observe(slot, np.nan, *rest)
+    for slot in (1, 2):
+        site.tracker.expected_kw[slot] = 380.0
+        site.half_hour(slot, BoundedSetpoint(0.0, 0.0, 0.0))
+    assert site.tracker.verdict.finding == "reversed"
+
+
 def test_one_half_hour_of_outage_raises_no_alarm():
     site = station()
     for slot, fault in enumerate([None, Fault("tripped"), None, Fault("weak", 0.1), None, None], 1):

@@ -121,8 +121,8 @@ def test_a_pause_outlasts_a_kill_the_loss_of_the_models_and_an_old_retained_resu
 
 def test_a_reversed_battery_stays_held_through_the_loss_of_the_models_until_a_resume_names_it(start):
     station = start(soc=0.6, control="setpoint", objective="cost")
-    station.suffer("battery_opposite", 1.5 * HOUR_S)
-    station.wait(2 * HOUR_S)
+    station.suffer("battery_opposite", 2 * HOUR_S)
+    station.wait(2 * HOUR_S + 60)
     station.send("pause", paused=True)
     station.restart(station.process.lose_models)
     reversal, pause = station.sent("status")[-1]["holds"]

@@ -390,7 +390,7 @@ class BatteryTracker:
         self, parts: Sequence[tuple[IssuedCommand, int, float]], report: BatteryReport, swing_kw: float
     ) -> Range:
         shares = np.array([hours / STEP_HOURS for _, _, hours in parts])
-        ranges = [each.asked(self.loads_kw.get(at, math.nan), swing_kw) for each, at, _ in parts]
+        ranges = [self._asked_in(each, at, swing_kw) for each, at, _ in parts]
         low_kw, high_kw = shares @ ranges
         unknown_kw = (1 - shares.sum()) * self.settings.power_kw  # with no command, it may do anything
         at_end = Battery.at(self.settings, report.soc, report.max_charge_kw, report.max_discharge_kw)
@@ -398,6 +398,16 @@ class BatteryTracker:
             float(min(low_kw - unknown_kw, at_end.accepted_kw)),
             float(max(high_kw + unknown_kw, -at_end.max_discharge_kw)),
         )
+
+    def _asked_in(self, command: IssuedCommand, slot: int, swing_kw: float) -> Range:
+        """With no reading, the load is taken to be within the widest swing of its forecast."""
+        if slot in self.loads_kw or slot not in self.expected_kw or not command.setpoint.is_bounded:
+            return command.asked(self.loads_kw.get(slot, math.nan), swing_kw)
+        widest_kw = self._swings_kw(slot)[1]
+        low, high = (
+            command.asked(self.expected_kw[slot] + sign * widest_kw / 2, widest_kw) for sign in (1, -1)
+        )
+        return Range(min(low.low_kw, 0.0), max(high.high_kw, 0.0))  # the loop may have lost its meter too
 
     def _swings_kw(self, slot: int) -> tuple[float, float]:
         """The usual and the widest swing of the load within a half-hour.

@@ -153,9 +153,9 @@ def _is_borne_out(curve: Curve, first: Level, second: Level, is_brief: bool) -> 
     """
     if second.is_excusable and (first.is_excusable or (curve.must_stop and curve != REVERSED)):
         return False
-    if curve.figure < 0 and curve.must_stop:  # a wide range of setpoints proves no mirror
-        least = second.asked.nearest_kw(0)
-        return not second.follows and curve.explains(second._replace(asked=Range(least, least)))
+    if curve.figure < 0 and curve.must_stop:  # a mirror of just any setpoint in a wide range proves nothing
+        ends = [second.asked.nearest_kw(0)] if is_brief else second.asked
+        return not second.follows and any(curve.explains(second._replace(asked=Range(s, s))) for s in ends)
     if not second.follows:
         return True
     if curve.finding == "weak":

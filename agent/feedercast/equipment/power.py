@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from feedercast.equipment.diagnosis import Curve, Level, diagnose
+from feedercast.equipment.diagnosis import REVERSED, Curve, Level, diagnose
 from feedercast.equipment.observation import MAX_LAG_S, NOTHING, STEP_SHARE, Observation, Range, sign_of
 from feedercast.equipment.probes import Probe, brief_probe, proving_probe, telling_probe
 from feedercast.equipment.response import Response
@@ -83,7 +83,11 @@ class PowerTrial:
         curve = self.curve
         if curve and curve.finding == "tapering" and level.near_end != curve.direction:
             curve = self.curve = None
-        if curve and curve.explains(level):
+        # A reversed battery that is always asked for the same seems stuck, and would go on doing harm.
+        may_be_reversed = (
+            not (self.is_brief or level.at_end) and level.is_opposite and REVERSED.explains(level)
+        )
+        if curve and curve.explains(level) and (curve.must_stop or not may_be_reversed):
             return
         if level.follows:
             self.curve = None
@@ -101,6 +105,8 @@ class PowerTrial:
     def _conclude(self, first: Level, second: Level) -> None:
         self.doubt = None
         is_acquitted = second.follows and abs(second.ran - first.ran) > 2 * NOTHING  # else nothing was asked
+        if not self.is_brief and REVERSED.explains(first) and REVERSED.explains(second):
+            is_acquitted = False  # the guard may have left no room for a probe
         curve = diagnose(first, second, self.before, self.is_brief)
         # A loop whose swings cancel twice is no rarity where the battery is full or empty.
         may_have_cancelled = first.is_excusable and second.is_excusable and second.at_end

@@ -80,7 +80,10 @@ def telling_probe(level: Level, wanted: float, room: Range, left: Range) -> Prob
     )
     if level.is_opposite and not level.is_excusable:
         best = level.direction * STEP_SHARE
-        eased = Range(*sorted((0.0, level.asked.nearest_kw(0)))).within(left)
+        eased = Range(*sorted((0.0, max(best, level.asked.nearest_kw(0), key=abs)))).within(left)
+        eased = eased.within(
+            Range(min(room.low_kw, 0.0), max(room.high_kw, 0.0))
+        )  # as the guard will keep it
         probes = [Probe(each, is_exact=True) for each in SHARES if eased.holds(each)] + probes
     return min(
         probes,
