@@ -141,7 +141,7 @@ def test_the_fleets_keys_and_fields():
     assert list(fields[f"elm/history/{START // 48}"]) == ["load_kw", "flags", "signals", "imported"]
     generation, journal, facts, rows, covariates, records = fields["elm/commit/1"]
     assert (generation, journal[0][0], covariates, records) == (head["generation"], START + 48, [], [])
-    assert set(facts) == {"slot", "status", "clock", "taken"}
+    assert set(facts) == {"slot", "status", "clock", "taken", "arrivals"}
     assert rows == [["a", START + 48, json.loads(desk.log[-1].value)["kw"], "ok"]]
 
 
