@@ -20,6 +20,7 @@ FORMAT_1 = Path(__file__).with_name("state_format_1")
 LOAD_KW = pd.DataFrame({"a": feeder_load(30).feeder, "b": feeder_load(30, seed=1).feeder / 2})
 TIMES = pd.date_range(LOAD_KW.index[0], periods=len(LOAD_KW) + 96, freq="30min")
 WEATHER = pd.DataFrame({"temperature_c": np.random.default_rng(0).normal(6, 3, 32).repeat(48)}, TIMES)
+AMPS = pd.DataFrame({f"L{phase} (A)": share * LOAD_KW.a for phase, share in enumerate([1.7, 1.2, 1.1], 1)})
 
 
 @pytest.fixture
@@ -77,12 +78,49 @@ def test_changed_settings_or_weather_are_learned_from_the_kept_readings(tmp_path
     assert_same(forecast(LOAD_KW[-48:], ZONE, state=tmp_path, **changes), forecast(LOAD_KW, ZONE, **changes))
 
 
-def test_an_older_file_sees_no_later_reading_and_loses_none(tmp_path, learned):
+def test_a_whole_history_withdraws_a_meters_first_and_last_readings(tmp_path):
+    blanked_kw = LOAD_KW.copy()
+    blanked_kw.iloc[:100, 0] = blanked_kw.iloc[-200:, 0] = np.nan
+    forecast(LOAD_KW, ZONE, state=tmp_path)
+    assert_same(forecast(blanked_kw, ZONE, state=tmp_path), forecast(blanked_kw, ZONE))
+
+
+def test_a_history_that_is_longer_than_the_state_keeps_withdraws_readings_too(tmp_path):
+    load_kw = feeder_load(425)
+    forecast(load_kw[:-48], ZONE, state=tmp_path)
+    load_kw.iloc[-100:-50] = np.nan
+    forecast(load_kw, ZONE, state=tmp_path)
+    with open_state(tmp_path / FILE_NAME) as state:
+        kept_kw = state.readings("feeder").series()["load_kw"].values
+    np.testing.assert_array_equal(kept_kw[-200:], load_kw.feeder[-200:])
+
+
+@pytest.mark.parametrize("rows", [slice(-300, -250), slice(-500)], ids=["late", "older history"])
+def test_a_file_of_earlier_days_still_gives_the_coming_ones(tmp_path, rows):
+    forecast(LOAD_KW.drop(LOAD_KW.index[-300:-280]), ZONE, state=tmp_path)
+    known_kw = LOAD_KW if rows.start else LOAD_KW.drop(LOAD_KW.index[-300:-280])
+    assert_same(forecast(LOAD_KW[rows], ZONE, state=tmp_path), forecast(known_kw, ZONE))
+
+
+def test_a_look_at_the_past_sees_no_later_reading_loses_none_and_says_so(tmp_path, learned):
     whole = forecast(LOAD_KW, ZONE, state=tmp_path)
-    assert_same(forecast(LOAD_KW[:-500], ZONE, state=tmp_path), forecast(LOAD_KW[:-500], ZONE))
+    flags = [save(LOAD_KW, tmp_path / "load.csv"), "--timezone", ZONE, "--to", "2025-01-24", "--out"]
+    assert feedercast("forecast", *flags, tmp_path / "fresh") == 0
+    assert feedercast("forecast", *flags, tmp_path, "--state", tmp_path) == 0
+    assert_same([table(tmp_path / "forecast.csv")], [table(tmp_path / "fresh/forecast.csv")])
+    assert table(tmp_path / "risk.csv").warnings.str.contains("The state is newer").all()
     learned.clear()
     assert_same(forecast(LOAD_KW[-1:], ZONE, state=tmp_path), whole)
     assert not learned
+
+
+def test_readings_from_the_future_are_not_kept(tmp_path):
+    forecast(LOAD_KW[:200], ZONE, state=tmp_path)
+    before = (tmp_path / FILE_NAME).read_bytes()
+    ahead = pd.date_range(pd.Timestamp.now("UTC").ceil("D"), periods=96, freq="30min")
+    with pytest.raises(UserError, match="which is in the future"):
+        forecast(LOAD_KW[-96:].set_axis(ahead), ZONE, state=tmp_path)
+    assert (tmp_path / FILE_NAME).read_bytes() == before
 
 
 def test_a_file_with_the_wrong_year_loses_no_history_and_later_runs_still_keep_their_models(
@@ -90,30 +128,55 @@ def test_a_file_with_the_wrong_year_loses_no_history_and_later_runs_still_keep_t
 ):
     whole = forecast(LOAD_KW, ZONE)
     forecast(LOAD_KW[:-48], ZONE, state=tmp_path)
-    forecast(LOAD_KW[-96:].shift(730, "D"), ZONE, state=tmp_path)
+    forecast(LOAD_KW[-96:].shift(500, "D"), ZONE, state=tmp_path)
     forecast(LOAD_KW[-49:-48], ZONE, state=tmp_path)
     learned.clear()
-    assert_same(forecast(LOAD_KW[-48:], ZONE, state=tmp_path), whole)
+    resumed = forecast(LOAD_KW[-48:], ZONE, state=tmp_path)
+    assert_same(resumed[:2], whole[:2])
+    assert resumed.risk.warnings.str.contains("The state is newer").all()
     assert sum(learned) == 2
 
 
 def test_one_meters_wrong_year_drops_no_other_from_the_answer(tmp_path):
     forecast(LOAD_KW[:-48], ZONE, state=tmp_path)
-    forecast(LOAD_KW[["a"]][-96:].shift(730, "D"), ZONE, state=tmp_path)
+    forecast(LOAD_KW[["a"]][-96:].shift(500, "D"), ZONE, state=tmp_path)
     assert set(forecast(LOAD_KW[["a"]][-48:], ZONE, state=tmp_path).risk.node) == {"a", "b"}
 
 
-def test_amps_by_phase_are_kept_too(tmp_path):
-    amps = pd.DataFrame(
-        {f"L{phase} (A)": share * LOAD_KW.a for phase, share in enumerate([1.7, 1.2, 1.1], 1)}
+def risk_by_command(folder, readings, *flags):
+    file = save(readings, folder / "load.csv")
+    assert feedercast("forecast", file, "--timezone", ZONE, "--out", folder, *flags) == 0
+    return table(folder / "risk.csv")
+
+
+@pytest.mark.parametrize(
+    ("flags", "unit"),
+    [(["--rating", "450A"], "A"), (["--rating", 8000, "--line-voltage", 11000, "--power-factor", 0.9], "kW")],
+    ids=["same flags", "volts added"],
+)
+def test_amps_by_phase_are_kept_too(tmp_path, flags, unit):
+    risk_by_command(tmp_path, AMPS[:-48], "--rating", "450A", "--state", tmp_path)
+    risk = risk_by_command(tmp_path, AMPS[-48:], *flags, "--state", tmp_path)
+    assert_same([risk], [risk_by_command(tmp_path, AMPS, *flags)])
+    assert (risk.unit[0], risk.worst_phase[0]) == (unit, "L1")
+
+
+@pytest.mark.parametrize(
+    ("rating", "power_factor", "days_learned"), [(300, 0.9, 1), (300, 0.8, 30), ("450A", 0.9, 1)]
+)
+def test_each_day_keeps_the_volts_that_were_measured_on_it(
+    tmp_path, learned, rating, power_factor, days_learned
+):
+    volts = np.where(np.arange(len(AMPS)) < len(AMPS) - 48, 230, 240)
+    readings = AMPS.assign(**{f"L{phase} (V)": volts + phase for phase in (1, 2, 3)})
+    flags = ["--rating", rating, "--power-factor"]
+    fresh = risk_by_command(tmp_path, readings, *flags, power_factor)
+    risk_by_command(tmp_path, readings[:-48], *flags, 0.9, "--state", tmp_path)
+    learned.clear()
+    assert_same(
+        [risk_by_command(tmp_path, readings[-48:], *flags, power_factor, "--state", tmp_path)], [fresh]
     )
-    flags, state = ["--timezone", ZONE, "--rating", "450A", "--out"], ["--state", tmp_path / "state"]
-    assert feedercast("forecast", save(amps, tmp_path / "load.csv"), *flags, tmp_path / "fresh") == 0
-    for part in amps[:-48], amps[-48:]:
-        assert feedercast("forecast", save(part, tmp_path / "load.csv"), *state, *flags, tmp_path) == 0
-    risk = table(tmp_path / "risk.csv")
-    assert_same([risk], [table(tmp_path / "fresh/risk.csv")])
-    assert (risk.unit[0], risk.worst_phase[0]) == ("A", "L1")
+    assert sum(learned) == days_learned
 
 
 def test_a_meter_that_is_missing_from_todays_file_is_still_judged(tmp_path):
@@ -198,3 +261,13 @@ def test_format_1_opens_whole(tmp_path):
     pd.testing.assert_frame_equal(
         LoadForecaster.load(FORMAT_1 / "saved").intraday(), fresh.intraday(), rtol=1e-4
     )
+
+
+def test_format_1_opens_whole_with_amps_and_volts_by_phase(tmp_path):
+    """Release 0.2.0 wrote it from `phases.csv`, with these flags. Never write it again."""
+    readings = pd.read_csv(FORMAT_1 / "phases.csv", index_col=0, parse_dates=True)
+    shutil.copy(FORMAT_1 / "phases.sqlite", tmp_path / FILE_NAME)
+    flags = ["--rating", "450A", "--power-factor", 0.9]
+    resumed = risk_by_command(tmp_path, readings[-4:], *flags, "--state", tmp_path)
+    assert_same([resumed], [risk_by_command(tmp_path, readings, *flags)])
+    assert resumed.worst_phase[0] == "L1"

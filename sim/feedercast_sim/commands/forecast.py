@@ -20,7 +20,7 @@ from feedercast_sim.planning.state import FILE_NAME, open_state
 from feedercast_sim.planning.weather import coverage
 from feedercast_sim.readers.ratings import unmatched
 from feedercast_sim.readers.site import plain_config
-from feedercast_sim.report.words import Finding, moment
+from feedercast_sim.report.words import Finding
 
 _UNFINISHED = ".unfinished.sqlite"  # with no --state, a long run's models wait here until it ends
 
@@ -84,7 +84,7 @@ def main(args: argparse.Namespace) -> None:
             (args.days or backtest.DEFAULT_DAYS) if args.backtest else None,
         )
         request.require_weather_ahead()
-        more, notes = list(_about_the_file(network, request)), list(file.understood)
+        more, notes = list(_about_the_file(network)), list(file.understood)
         if args.weather:
             notes.append(_about_the_weather(args.weather, network, request))
             print(notes[-1], flush=True)
@@ -110,12 +110,6 @@ def _about_the_weather(path: Path, network: Network, request: Request) -> str:
     return f"Weather from {path.name} {covers}{request.weather.credit}"
 
 
-def _about_the_file(network: Network, request: Request) -> Iterator[Finding]:
+def _about_the_file(network: Network) -> Iterator[Finding]:
     if network.sample.fine_kw is not None and any(node.is_rated for node in network.config.nodes):
         yield Finding("The chances are for half-hourly averages.", "The file's shorter readings peak higher.")
-    newest = max(network.state.stops().values(), default=0) if network.state else 0
-    if newest > request.coming.start:
-        detail = (
-            f"It has readings until {moment(request.days.clock_at(newest))}, which are kept but not used."
-        )
-        yield Finding("The state is newer than this forecast.", detail, True)

@@ -23,6 +23,7 @@ from feedercast_sim.report.words import (
     in_rating_unit,
     left_out,
     listed,
+    moment,
     number,
 )
 from feedercast_sim.scoring.losses import Q05, Q50, Q95
@@ -48,7 +49,8 @@ class Findings(NamedTuple):
     caveats: list[Finding]
 
 
-def weather_findings(request: Request) -> list[Finding]:
+def _shared_findings(request: Request) -> list[Finding]:
+    """Those that hold for every node."""
     weather, coming = request.course.covariates, request.coming
     found = [
         Finding("Check the weather.", sentence, True) for sentence in oddities(weather, coming, request.days)
@@ -59,11 +61,15 @@ def weather_findings(request: Request) -> list[Finding]:
             "The chances assume weather like the last weeks', so a heatwave or a cold spell would raise them."
         )
         found.append(Finding(lack, detail))
+    if request.kept_stop > request.coming.start:
+        until = moment(request.days.clock_at(request.kept_stop))
+        detail = f"It has readings until {until}, which are kept but not used."
+        found.append(Finding("The state is newer than this forecast.", detail, True))
     return found
 
 
 def shared_warnings(request: Request) -> list[str]:
-    return [f"{each.headline} {each.detail}" for each in weather_findings(request)]
+    return [f"{each.headline} {each.detail}" for each in _shared_findings(request)]
 
 
 def findings(request: Request, nodes: Sequence[Answer], about_ratings: Sequence[str]) -> Findings:
@@ -81,7 +87,7 @@ def findings(request: Request, nodes: Sequence[Answer], about_ratings: Sequence[
         *left_out(unrated, "for lack of a rating", about_ratings),
         *_caveats(nodes),
     ]
-    return Findings(verdict, caveats + weather_findings(request))
+    return Findings(verdict, caveats + _shared_findings(request))
 
 
 def _when(time: datetime | None) -> str:

@@ -17,6 +17,7 @@ class Meter:
     load_kw: Series = NO_VALUES
     arrays: tuple[tuple[str, Series], ...] = ()
     facts: tuple[tuple[str, float | bool | str], ...] = ()
+    file_span: range = range(0)  # with the gaps before its first reading and after its last
 
     @classmethod
     def of_file(cls, file: Readings, name: str) -> "Meter":
@@ -25,9 +26,10 @@ class Meter:
         measured = file.measured.get(name, Measured())
         given = [(each.name, getattr(measured, each.name)) for each in fields(Measured)]
         return cls(
-            load_kw.within(range(first, load_kw.stop)),
+            load_kw.within(span := range(first, load_kw.stop)),
             tuple((key, Series(first, value)) for key, value in given if isinstance(value, np.ndarray)),
             tuple((key, value) for key, value in given if not isinstance(value, np.ndarray) and value),
+            span,
         )
 
     @classmethod
@@ -53,23 +55,54 @@ class Meter:
         """A gap in a file withdraws a kept reading only if the file has the whole history."""
         if not len(newer.load_kw.values):
             return self
-        kept = range(self.load_kw.first, self.load_kw.stop)
-        stop = newer.load_kw.stop
-        new_count, old_count = (np.isfinite(each.load_kw.over(kept)).sum() for each in (newer, self))
-        is_whole = newer.load_kw.first <= kept.start and 2 * new_count > old_count
-        older = self._from(stop) if is_whole else self
-        # Load that was made from amps or kVA follows today's volts and power factor.
-        old_facts, new_facts = dict(self.facts), dict(newer.facts)
-        made = next(
-            (key for key in ("kw_per_amp", "kw_per_kva") if key in old_facts and key in new_facts), None
-        )
-        ratio = float(new_facts[made]) / float(old_facts[made]) if made else 1.0
+        older = self._from(newer.file_span.stop) if self._is_restated_by(newer) else self
+        factor, facts = self._conversion_for(newer)
+        older = older._with_kw_times(factor)
         arrays = dict(older.arrays)
         for name, series in newer.arrays:
             is_alike = name in arrays and arrays[name].values.shape[1:] == series.values.shape[1:]
             arrays[name] = arrays[name].updated(series) if is_alike else series
-        load_kw = older.load_kw._replace(values=ratio * older.load_kw.values).updated(newer.load_kw)
-        return Meter(load_kw, tuple(arrays.items()), newer.facts)
+        return Meter(older.load_kw.updated(newer.load_kw), tuple(arrays.items()), tuple(facts.items()))
+
+    def _is_restated_by(self, newer: "Meter") -> bool:
+        """Whether its file goes back as far as the state does or would, and has most of these readings."""
+        kept, span = range(self.load_kw.first, self.load_kw.stop), newer.file_span
+        new_count, old_count = (np.isfinite(each.load_kw.over(kept)).sum() for each in (newer, self))
+        return bool(span.start <= max(kept.start, span.stop - KEPT_STEPS) and 2 * new_count > old_count)
+
+    def _conversion_for(self, newer: "Meter") -> tuple[float, dict[str, float | bool | str]]:
+        """The factor for the kept kW, and the facts that then hold for all the readings.
+
+        Load that was made from amps or kVA follows the volts and the power factor that are stated today.
+        Volts that were measured differ from day to day, and change only their own readings.
+        """
+        old, new = dict(self.facts), dict(newer.facts)
+        made = next((key for key in ("kw_per_amp", "kw_per_kva") if key in old and key in new), None)
+        if not made:
+            return 1.0, new
+        if made == "kw_per_amp" and (before := self._kw_per_va()) and (now := newer._kw_per_va()):
+            factor = round(now / before, 6)
+            return factor, new | {made: factor * float(old[made])}
+        return float(new[made]) / float(old[made]), new
+
+    def _kw_per_va(self) -> float:
+        """0 if no half-hour has both amps and volts."""
+        slots, arrays = range(self.load_kw.first, self.load_kw.stop), dict(self.arrays)
+        if "line_voltage_v" not in arrays:
+            return 0.0
+        amps, volts = (
+            np.abs(arrays[name].over(slots)).mean(axis=1) for name in ("current_a", "line_voltage_v")
+        )
+        is_known = (amps * volts > 0) & ~np.isnan(self.load_kw.values)
+        ratios = np.abs(self.load_kw.values[is_known]) / (amps * volts)[is_known]
+        return float(np.median(ratios)) if len(ratios) else 0.0
+
+    def _with_kw_times(self, factor: float) -> "Meter":
+        def scaled(series: Series) -> Series:
+            return Series(series.first, factor * series.values)
+
+        arrays = tuple((name, scaled(each) if name == "phase_kw" else each) for name, each in self.arrays)
+        return replace(self, load_kw=scaled(self.load_kw), arrays=arrays)
 
     def _from(self, first: int) -> "Meter":
         slots = range(first, max(first, self.load_kw.stop))

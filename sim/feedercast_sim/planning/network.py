@@ -1,5 +1,6 @@
 """A network's nodes, a few at a time: the file's readings, on top of any that earlier runs have kept."""
 
+import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -12,18 +13,20 @@ from msgspec.structs import replace as replace_keys
 from feedercast.config import Config, NodeConfig
 from feedercast.errors import UserError
 from feedercast.limits import Limits
-from feedercast.slots import DAY_STEPS, ONE_DAY, STEP_S, LocalDays, slot_at
+from feedercast.slots import DAY_STEPS, HOUR_S, ONE_DAY, STEP_S, LocalDays, slot_at
 from feedercast_sim.planning.learning import History
 from feedercast_sim.planning.meters import Meter
 from feedercast_sim.planning.series import Series
 from feedercast_sim.planning.state import KEPT_STEPS, State
 from feedercast_sim.readers import Readings
+from feedercast_sim.report.words import moment
 from feedercast_sim.simulation.basis import Basis
 from feedercast_sim.simulation.case import make_case
 from feedercast_sim.simulation.judged import judged_alone
 
 BATCH_NODES = 32  # enough to learn in arrays, and little to lose when a run is interrupted
 REMEMBERED_STEPS = 28 * DAY_STEPS  # a meter that has left the file is still in the answer for this long
+_MAX_AHEAD_S = 14 * HOUR_S  # as far as a local time can seem to be, when it is read as UTC
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,38 @@ class Network:
         return LocalDays(self.config.site.timezone)
 
     def now(self, last_day: date | None = None) -> int:
-        """The half-hour after the file's last reading of any of the nodes, up to the end of that day."""
+        """The half-hour after the last reading of any of the nodes, up to the end of that day.
+
+        A file of late or corrected readings ends before the state does, and the forecast is still of the
+        coming days. One that ends over four weeks before is taken as a look at the past.
+        """
         known = {*self.in_file, *(self.state.stops() if self.state else ())}
         if missing := [node for node in self.config.metered_ids() if node not in known]:
             some = ", ".join(map(repr, list(self.in_file)[:8]))
             if len(self.in_file) > 8:
                 some += " and more"
             raise UserError(f"the file has no readings for the node {missing[0]!r}; it has {some}")
+        stop = self._file_stop(last_day)
+        if self.state:
+            self._refuse_the_future(self._file_stop(None) if last_day else stop)
+        if last_day:
+            return stop
+        return max([stop, *(kept for kept in self.kept_stops() if kept - stop < REMEMBERED_STEPS)])
+
+    def kept_stops(self) -> list[int]:
+        """The half-hour after the last reading that the state has of each of the meters."""
+        stops = self.state.stops() if self.state else {}
+        return [stops[meter] for meter in self.config.metered_ids() if meter in stops]
+
+    def _refuse_the_future(self, stop: int) -> None:
+        """Such readings would stay in the state, and pass for real in any gap once their time had come."""
+        if stop * STEP_S > time.time() + _MAX_AHEAD_S:
+            raise UserError(
+                f"the file has a reading for {moment(self.days.clock_at(stop - 1))}, which is in the future, "
+                "so the state has taken none of it. Check its dates, and the order of day and month"
+            )
+
+    def _file_stop(self, last_day: date | None) -> int:
         meters, stops = self._in_file(self.config.metered_ids()), []
         for start in range(0, len(meters), BATCH_NODES):
             load_kw = self.read(meters[start : start + BATCH_NODES]).load_kw

@@ -38,6 +38,7 @@ class Request:
     day_count: int
     weather: KnownWeather
     backtest_days: int | None = None
+    kept_stop: int = 0  # the half-hour after the state's last reading
 
     @classmethod
     def of(
@@ -63,7 +64,8 @@ class Request:
             network.state.keep_covariates(known.to_keep(now, days))
         # Learning needs two days' forecasts, and a longer horizon would only cost time.
         settings = replace_keys(network.config.forecast, horizon_days=2)
-        return cls(Course(settings, days, known.as_of(now, days)), coming, day_count, known, backtest_days)
+        course = Course(settings, days, known.as_of(now, days))
+        return cls(course, coming, day_count, known, backtest_days, max(network.kept_stops(), default=0))
 
     def require_weather_ahead(self) -> None:
         if self.weather.name and not share_covered(self.course.covariates, self.coming):
