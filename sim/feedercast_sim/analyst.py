@@ -131,7 +131,7 @@ class LoadForecaster:
         return self
 
     def update(self, load_kw: pd.Series) -> Self:
-        """Learn from the half-hours after the last one given. NaN is a gap."""
+        """Learn from the half-hours that it has no reading of. NaN is a gap, which a later call may fill."""
         self._learn(as_series(load_kw))
         return self
 
@@ -221,18 +221,17 @@ class LoadForecaster:
         return self
 
     def _learn(self, given_kw: Series) -> None:
-        """Only what comes after the readings that it has."""
-        if self._learner:
-            oldest, first_new = self._load_kw.first, self._load_kw.stop
-        elif np.isfinite(given_kw.values).any():
-            oldest = first_new = given_kw.first
-        else:
+        """A model can't go back, so a reading that fills an earlier gap has it learn the history again."""
+        kept_kw = self._load_kw
+        if not (self._learner or np.isfinite(given_kw.values).any()):
             return
-        if given_kw.stop <= first_new:
-            return
-        slots = range(max(oldest, given_kw.stop - KEPT_STEPS), given_kw.stop)
-        is_new = np.arange(slots.start, slots.stop) >= first_new
-        self._load_kw = Series(slots.start, np.where(is_new, given_kw.over(slots), self._load_kw.over(slots)))
+        first, stop = (kept_kw if self._learner else given_kw).first, max(kept_kw.stop, given_kw.stop)
+        slots = range(max(first, stop - KEPT_STEPS), stop)
+        before_kw = kept_kw.over(slots)
+        is_new = np.isnan(before_kw) & ~np.isnan(given_kw.over(slots))
+        self._load_kw = Series(slots.start, np.where(is_new, given_kw.over(slots), before_kw))
+        if is_new[: max(kept_kw.stop - slots.start, 0)].any():
+            self._learner = None
         self._learner = self._learner or self._course.start(History(self._load_kw), slots.stop)
         self._course.teach([self._learner], [History(self._load_kw)], slots.stop)
 

@@ -28,6 +28,20 @@ def test_a_point_forecast_given_in_advance_is_used():
     assert (aided.q95 - aided.q05).iloc[:30].mean() < 0.95 * (plain.q95 - plain.q05).iloc[:30].mean()
 
 
+def test_a_point_forecast_is_not_taken_for_weather():
+    load_kw = pd.Series(feeder_kw(10).ravel(), pd.date_range(TIMES[0], periods=480, freq="30min"))
+    point_kw = pd.concat([load_kw[:-96], 2 * load_kw[-96:]])
+    risk = LoadForecaster("UTC").inform("point_kw", point_kw).update(load_kw[:-96]).forecast().risk
+    assert "No weather was given" in risk.warnings[0]
+
+
+def test_a_late_reading_fills_its_gap():
+    early_kw = LOAD_KW.copy()
+    early_kw.iloc[100:110] = early_kw.iloc[-12:] = np.nan
+    late = LoadForecaster("UTC").update(early_kw).update(LOAD_KW[-12:]).update(LOAD_KW[100:110])
+    pd.testing.assert_frame_equal(late.intraday(), LoadForecaster("UTC").update(LOAD_KW).intraday())
+
+
 def test_weather_given_during_a_day_counts_at_once():
     temperature_c = pd.Series(np.random.default_rng(0).uniform(0, 12, 6).repeat(48)[:-10], TIMES)
     forecaster = (

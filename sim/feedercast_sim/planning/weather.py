@@ -85,9 +85,8 @@ class KnownWeather:
 
 
 def share_covered(weather: Mapping[str, Series], slots: range) -> float:
-    return max(
-        (float(np.isfinite(each.over(slots)).mean()) for each in weather.values() if slots), default=0.0
-    )
+    kinds = _weather_among(weather).values()
+    return max((float(np.isfinite(each.over(slots)).mean()) for each in kinds if slots), default=0.0)
 
 
 def coverage(weather: Mapping[str, Series], history: range, coming: range) -> str:
@@ -103,7 +102,7 @@ def oddities(weather: Mapping[str, Series], coming: range, days: LocalDays) -> I
     """A sentence for each kind whose coming days are far outside the last weeks', as in another unit."""
     first = days.start_of(days.day_of(coming.start))
     count = round((coming.stop - first) / DAY_STEPS)
-    for name, series in weather.items():
+    for name, series in _weather_among(weather).items():
         rows = series.over(range(first - _COMPARED_DAYS * DAY_STEPS, first + count * DAY_STEPS)).reshape(
             -1, DAY_STEPS
         )
@@ -122,3 +121,8 @@ def oddities(weather: Mapping[str, Series], coming: range, days: LocalDays) -> I
                 f"The {WEATHER_KINDS[name].label} on {day} averages {ahead.iloc[odd]:.0f} {_UNITS[name]}, "
                 f"far outside the {past.min():.0f} to {past.max():.0f} of the last weeks: check its unit."
             )
+
+
+def _weather_among(covariates: Mapping[str, Series]) -> dict[str, Series]:
+    """The others are someone's forecasts of the load."""
+    return {name: series for name, series in covariates.items() if name in WEATHER_KINDS}
