@@ -192,6 +192,23 @@ def test_what_is_set_aside_is_kept_for_two_weeks_with_its_cause(faults_kw, cause
     assert not validator.set_aside_before(NOON + 15 * 48)
 
 
+@pytest.mark.parametrize(
+    ("daily_kw", "doubted"),
+    [
+        ([2800, 2900, 2850, 2950], [False, False, True, True]),
+        ([3276.7] * 4, [False] * 4),
+        ([280_000, 290_000, 285_000, 295_000], [False] * 4),
+    ],
+    ids=["new load", "an error code", "watts"],
+)
+def test_a_leap_that_keeps_coming_back_may_be_real(daily_kw, doubted):
+    validator, leaps_kw = MeterValidator(), {NOON + 48 * day: kw for day, kw in enumerate(daily_kw)}
+    validator.validate_all(
+        START, np.array([leaps_kw.get(at, load_kw(at)) for at in range(START, NOON + 192)])
+    )
+    assert [validator.set_aside[at].is_doubted for at in leaps_kw] == doubted
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_a_history_at_once_gets_the_verdicts_of_a_reading_at_a_time(seed):
     rng = np.random.default_rng(seed)

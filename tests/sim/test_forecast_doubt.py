@@ -18,10 +18,10 @@ def risk_of(load_kw, rating_kw, days=1, **options):
     return forecast(pd.DataFrame({"a": load_kw}), ZONE, days, rating_kw, **options).risk.iloc[0]
 
 
-def run(tmp_path, capsys, load_kw, nodes):
+def run(tmp_path, capsys, load_kw, nodes, *flags):
     (tmp_path / "site.toml").write_text(f'[site]\nid = "s"\ntimezone = "{ZONE}"\n{nodes}')
     file = save(load_kw, tmp_path / "load.csv")
-    assert feedercast("forecast", file, "--config", tmp_path / "site.toml", "--out", tmp_path) == 0
+    assert feedercast("forecast", file, "--config", tmp_path / "site.toml", "--out", tmp_path, *flags) == 0
     return table(tmp_path / "risk.csv").set_index("node"), capsys.readouterr().out
 
 
@@ -79,6 +79,51 @@ def test_a_dead_feeder_does_not_lower_its_substations_risk(tmp_path, capsys):
     risk, _ = run(tmp_path, capsys, load_kw, f"{nodes}rating_kw = {1.5 * PEAK_KW}\n")
     assert risk.p_overload["tx"] > 0.8
     assert "feeder" in risk.set_aside["tx"]
+
+
+def substation(tmp_path, capsys, a_kw, b_kw, *flags):
+    nodes = '[[nodes]]\nid = "a"\n[[nodes]]\nid = "b"\n[[nodes]]\nid = "tx"\nsum_of = ["a", "b"]\n'
+    load_kw = pd.DataFrame({"a": a_kw, "b": b_kw})
+    return run(tmp_path, capsys, load_kw, f"{nodes}rating_kw = {1.6 * PEAK_KW}\n", *flags)[0].loc["tx"]
+
+
+@pytest.mark.parametrize("lost_kw", [np.nan, 0], ids=["silent", "dead"])
+def test_a_sum_sees_one_feeder_grow_while_another_has_no_readings(tmp_path, capsys, lost_kw):
+    b_kw = (FEEDER_KW / 4).where(DAY < 28, lost_kw)
+    steady = substation(tmp_path, capsys, FEEDER_KW, b_kw)
+    assert steady.p_overload < 0.05
+    assert steady.set_aside.startswith("168 hours estimated, with a feeder's reading missing or in doubt")
+    grown_kw = FEEDER_KW * np.where(DAY < 30, 1, 1.8)
+    grown = substation(tmp_path, capsys, grown_kw, b_kw)
+    assert grown.p_overload > 0.3
+    on_friday = substation(tmp_path, capsys, grown_kw[:-96], b_kw[:-96])
+    assert on_friday.passed_kw == pytest.approx((grown_kw + FEEDER_KW / 4)[-144:-96].max(), rel=0.1)
+    for rows in slice(-144), slice(-144, -50), slice(-50, None):
+        daily = substation(tmp_path, capsys, grown_kw[rows], b_kw[rows], "--state", tmp_path)
+    assert (daily.p_overload, daily.set_aside) == (pytest.approx(grown.p_overload, abs=0.01), grown.set_aside)
+
+
+def test_a_feeders_glitch_is_no_overload_of_its_sum(tmp_path, capsys):
+    b_kw = FEEDER_KW / 4
+    b_kw.iloc[-20] = 65535
+    risk = substation(tmp_path, capsys, FEEDER_KW, b_kw)
+    assert pd.isna(risk.passed_time)
+    assert (risk.set_aside_hours, risk.p_overload < 0.05) == (0.5, True)
+
+
+def test_a_feeders_copied_days_are_set_aside_at_its_sum_too(tmp_path, capsys):
+    a_kw = FEEDER_KW.copy()
+    a_kw[DAY >= 30] = np.tile(FEEDER_KW[DAY == 29], 5)
+    assert substation(tmp_path, capsys, a_kw, FEEDER_KW / 4).set_aside_hours == 120
+
+
+def test_a_new_charger_that_dwarfs_its_node_is_a_risk():
+    load_kw = 11 * FEEDER_KW / PEAK_KW
+    is_charging = (DAY >= 29) & np.isin(np.arange(len(DAY)) % 48, [20, 21, 22])
+    load_kw[is_charging] += np.random.default_rng(0).uniform(105, 125, is_charging.sum())
+    risk = risk_of(load_kw, 100, 7)
+    assert risk.p_overload > 0.3
+    assert risk.passed_kw > 100
 
 
 def test_a_rating_that_was_passed_today_is_said_first(tmp_path, capsys):

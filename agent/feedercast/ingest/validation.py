@@ -54,6 +54,11 @@ class SetAside(NamedTuple):
     cause: Cause
     is_doubted: bool  # it may be a real flow
 
+    @property
+    def is_glitch(self) -> bool:
+        """Whether it is far out, and can't be a real flow."""
+        return self.cause in ("absurd", "reversed") and not self.is_doubted
+
 
 class BatteryPart(NamedTuple):
     """What batteries added to a meter's reading, and has been taken out of the load."""
@@ -296,10 +301,19 @@ class MeterValidator:
         return abs(load_kw) > self.statistics.limit_kw() or self.sign.suspects(self.statistics, slot, load_kw)
 
     def _is_credible(self, slot: int, load_kw: float) -> bool:
-        """Large new generation is, because it gets there by steps."""
+        """Large new generation is, because it gets there by steps; and large new load, by coming back."""
         before = self.set_aside.get(slot - 1)
         is_a_step = bool(before and before.is_doubted and abs(load_kw) < MAX_STEP_RATIO * abs(before.load_kw))
-        return is_a_step or self.statistics.is_credible(load_kw)
+        return is_a_step or self.statistics.is_credible(load_kw) or self._has_returned(slot, load_kw)
+
+    def _has_returned(self, slot: int, load_kw: float) -> bool:
+        """Whether like readings were set aside on earlier days. A meter's error code is always the same."""
+        days = {
+            at // DAY_STEPS
+            for at, each in self.set_aside_before(slot - slot % DAY_STEPS).items()
+            if each.load_kw != load_kw and 1 / MAX_STEP_RATIO < each.load_kw / load_kw < MAX_STEP_RATIO
+        }
+        return len(days) >= RETURNS and not self._is_wild(load_kw)
 
     def _is_wild(self, load_kw: float) -> bool:
         return abs(load_kw) > WILD_RATIO * self.statistics.limit_kw()

@@ -174,7 +174,7 @@ def forecast_node(
     now = coming.start
     days = learner.forecaster.days
     last = learner.screen.last_slot
-    node = _without_glitches(node, learner, now)
+    node = _with_likely_load(node, learner, now)
     ratings_kw = {
         way: float(kw.min()) for way, kw in zip(SIGNS, node.limits.ratings(node.id, coming), strict=True)
     }
@@ -245,17 +245,16 @@ def _nearer_direction(
     )
 
 
-def _without_glitches(node: Node, learner: Learner, now: int) -> Node:
-    """A reading that can't be a real flow is no overload, and heats nothing."""
+def _with_likely_load(node: Node, learner: Learner, now: int) -> Node:
+    """A reading that can't be a real flow is no overload, and heats nothing. A sum's estimate may do both."""
     aside = learner.screen.validator.set_aside_before(now)
-    wild = [
-        slot for slot, each in aside.items() if each.cause in ("absurd", "reversed") and not each.is_doubted
-    ]
-    if not wild:
+    likely_kw = {slot: nan for slot, each in aside.items() if each.is_glitch}
+    likely_kw |= {slot: each.load_kw for slot, each in aside.items() if each.cause == "feeder"}
+    if not likely_kw:
         return node
     first = node.history.load_kw.first
     load_kw = node.history.load_kw.values.copy()
-    load_kw[np.subtract(wild, first)] = nan
+    load_kw[np.subtract(list(likely_kw), first)] = list(likely_kw.values())
     return replace(node, history=replace(node.history, load_kw=Series(first, load_kw)))
 
 
@@ -268,7 +267,8 @@ def _passed(node: Node, learner: Learner, now: int, weather: Covariates) -> Pass
     step = int(np.where(is_over, np.abs(load_kw[MEMORY_STEPS:]), 0).argmax())
     aside = learner.screen.validator.set_aside.get(slots[step])
     time = learner.forecaster.days.clock_at(slots[step])
-    return Passed(time, float(load_kw[MEMORY_STEPS + step]), bool(aside and aside.is_doubted))
+    is_doubted = bool(aside and (aside.is_doubted or aside.cause == "feeder"))
+    return Passed(time, float(load_kw[MEMORY_STEPS + step]), is_doubted)
 
 
 def _assumed_ambient(heat: HeatForecast) -> Iterator[Caveat]:

@@ -22,7 +22,7 @@ _CAUSES: dict[Cause, str] = {
     "dead": "next to nothing, when it always has load",
     "stuck": "stuck at one value",
     "reversed": "as if its sign had turned",
-    "feeder": "with a feeder's reading in doubt",
+    "feeder": "estimated, with a feeder's reading missing or in doubt",
     "copied": "copied from the day or the week before",
     "excluded": "excluded by the config",
 }

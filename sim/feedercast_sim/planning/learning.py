@@ -56,7 +56,7 @@ class Screen:
     """Keeps from a node's model what is excluded, is a copy, or looks like a fault of any of its meters."""
 
     validator: MeterValidator = field(default_factory=MeterValidator)
-    feeders: dict[str, MeterValidator] = field(default_factory=dict)
+    feeders: dict[str, "Screen"] = field(default_factory=dict)
     last_slot: int | None = None  # of the newest reading that was believed
     counts: dict[Cause, int] = field(default_factory=dict)  # of all the copies and exclusions so far
 
@@ -67,13 +67,15 @@ class Screen:
         is_excluded = history.is_excluded(slots)
         self._withhold(load_kw, slots, is_excluded, "excluded")
         self._withhold(load_kw, slots, copied(history.load_kw.over(known))[-len(slots) :], "copied")
-        self._withhold_spoiled(load_kw, slots, history, is_excluded)
+        self._withhold_spoiled(load_kw, slots, history)
         revised_kw = {}
         for slot, verdict_kw in self.validator.validate_all(slots.start, load_kw).items():
             if slot < slots.start:
                 revised_kw[slot] = verdict_kw
             else:
                 load_kw[slot - slots.start] = verdict_kw
+        if history.feeders_kw:
+            self._put_partial_sums_aside(history, slots.stop)
         if len(rows := np.flatnonzero(~np.isnan(load_kw))):
             self.last_slot = slots[rows[-1]]
         return load_kw, revised_kw
@@ -85,23 +87,58 @@ class Screen:
         self.counts[cause] = self.counts.get(cause, 0) + len(rows)
         load_kw[rows] = np.nan
 
-    def _withhold_spoiled(
-        self, load_kw: Floats, slots: range, history: History, is_excluded: np.ndarray
-    ) -> None:
+    def _withhold_spoiled(self, load_kw: Floats, slots: range, history: History) -> None:
         """One feeder's dead meter leaves a sum that looks sound."""
-        may_be_real: dict[int, bool] = {}
         for name, feeder_kw in history.feeders_kw.items():
-            validator = self.feeders.setdefault(name, MeterValidator())
-            verdicts_kw = validator.validate_all(
-                slots.start, np.where(is_excluded, np.nan, feeder_kw.over(slots))
-            )
-            for slot in (slot for slot, kw in verdicts_kw.items() if np.isnan(kw) and slot in slots):
-                aside = validator.set_aside.get(slot)
-                may_be_real[slot] = may_be_real.get(slot, False) or bool(aside and aside.is_doubted)
-        for slot, is_doubted in sorted(may_be_real.items()):
-            if not np.isnan(sum_kw := float(load_kw[slot - slots.start])):
-                self.validator.put_aside(slot, sum_kw, "feeder", is_doubted)
-                load_kw[slot - slots.start] = np.nan
+            screen = self.feeders.setdefault(name, Screen())
+            believed_kw, _ = screen.believed_kw(History(feeder_kw, excluded=history.excluded), slots)
+            load_kw[np.isnan(believed_kw) & ~np.isnan(feeder_kw.over(slots))] = np.nan
+
+    def _put_partial_sums_aside(self, history: History, now: int) -> None:
+        """While one feeder has no sound reading, the sum learns nothing, and yet the others may grow.
+
+        So the sum is estimated, with that feeder's usual load. It may be real if it rests on a doubted
+        reading, or lies beyond the flows of the last week that was learned.
+        """
+        slots = range(now - SET_ASIDE_STEPS, now)
+        sum_kw = history.load_kw.over(slots)
+        parts = [self.feeders[name]._part_of_sum(each, slots) for name, each in history.feeders_kw.items()]
+        likely_kw, has_reading, is_aside, is_doubted, is_glitch = map(np.array, zip(*parts, strict=True))
+        estimate_kw = likely_kw.sum(axis=0)
+        # A stuck meter may be right, and a node that is judged on its worst phase has more than the sum.
+        is_higher = (np.abs(sum_kw) > np.abs(estimate_kw)) & ~is_glitch.any(axis=0)
+        estimate_kw[is_higher] = sum_kw[is_higher]
+        import_kw, export_kw = np.max([(0, 0), *self.validator.statistics.recent_flows_kw], axis=0)
+        may_be_real = is_doubted.any(axis=0) | (estimate_kw > import_kw) | (-estimate_kw > export_kw)
+        is_partial = is_aside.any(axis=0) | (np.isnan(sum_kw) & has_reading.any(axis=0))
+        for row in np.flatnonzero(is_partial & ~history.is_excluded(slots)).tolist():
+            aside = self.validator.set_aside.get(slots[row])
+            if not (aside and aside.cause == "copied"):
+                self.validator.put_aside(
+                    slots[row], float(estimate_kw[row]), "feeder", bool(may_be_real[row])
+                )
+
+    def _part_of_sum(self, load_kw: Series, slots: range) -> "_Part":
+        """Of a feeder, over the last two weeks."""
+        likely_kw = load_kw.over(slots)
+        has_reading = ~np.isnan(likely_kw)
+        is_aside, is_doubted, is_glitch = np.zeros((3, len(slots)), bool)
+        for slot, each in self.validator.set_aside_before(slots.stop).items():
+            row = slot - slots.start
+            is_aside[row], is_doubted[row], is_glitch[row] = True, each.is_doubted, each.is_glitch
+        is_unknown = ~has_reading | (is_aside & ~is_doubted)
+        usual_kw = self.validator.statistics.mean_kw[np.arange(slots.start, slots.stop) % DAY_STEPS]
+        return _Part(np.where(is_unknown, usual_kw, likely_kw), has_reading, is_aside, is_doubted, is_glitch)
+
+
+class _Part(NamedTuple):
+    """What a feeder adds to a sum, in each half-hour."""
+
+    likely_kw: Floats
+    has_reading: np.ndarray
+    is_aside: np.ndarray
+    is_doubted: np.ndarray
+    is_glitch: np.ndarray
 
 
 @dataclass
