@@ -1,6 +1,6 @@
 """CPU time and state size of one node's forecaster, year by year, with every half-hourly update made.
 
-python benchmarks/forecast_speed.py [YEARS]
+python -m benchmarks.forecast_speed [YEARS]
 """
 
 import sys
@@ -9,6 +9,7 @@ from datetime import date
 
 import numpy as np
 
+from benchmarks.results.tables import table
 from feedercast import snapshot
 from feedercast.config.forecast import ForecastConfig
 from feedercast.forecast import Forecaster
@@ -33,11 +34,18 @@ if __name__ == "__main__":
     days = LocalDays(TIMEZONE)
     forecaster = Forecaster.start(ForecastConfig(), days, days.start_of(FIRST))
     loads_kw = synthetic_load(365 * years, first=FIRST).to_numpy().reshape(years, 365 * DAY_STEPS)
-    print("year  CPU s  median step ms  median midnight ms  slowest midnight ms  state kB")
+    rows = []
     for year, year_kw in enumerate(loads_kw, 1):
         midnight, spent_ms = map(np.array, zip(*(timed_step(forecaster, kw) for kw in year_kw), strict=True))
-        print(
-            f"{year:4} {spent_ms.sum() / 1000:6.1f} {np.median(spent_ms[~midnight]):15.2f}"
-            f" {np.median(spent_ms[midnight]):19.1f} {spent_ms[midnight].max():20.0f}"
-            f" {len(snapshot.dump(forecaster)) / 1000:9.0f}"
+        rows.append(
+            [
+                str(year),
+                f"{spent_ms.sum() / 1000:.1f}",
+                f"{np.median(spent_ms[~midnight]):.2f}",
+                f"{np.median(spent_ms[midnight]):.1f}",
+                f"{spent_ms[midnight].max():.0f}",
+                f"{len(snapshot.dump(forecaster)) / 1000:.0f}",
+            ]
         )
+    columns = ["CPU, s", "median half-hour, ms", "median midnight, ms", "slowest midnight, ms", "state, kB"]
+    print(table(["year"], columns, rows))

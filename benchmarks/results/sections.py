@@ -129,14 +129,14 @@ def peaks(
     return tables.share_table(["cut in", "control", "policy"], daily | worst) if daily else ""
 
 
-def overloads(run: Run, weather: bool = False, trials: Sequence[Trial] = OVERLOAD_TRIALS) -> str:
+def overloads(run: Run, trials: Sequence[Trial] = OVERLOAD_TRIALS) -> str:
     removed, daily = defaultdict(dict), defaultdict(dict)
     for trial in trials:
-        if not run.wants(trial.name, trial.case, weather):
+        if not run.wants(trial.name, trial.case, weather=False):
             continue
         scorer = TrialScorer(trial, trial.case.load_kw(run.data))
         for control in CONTROLS:
-            battery_kw = scorer.battery_kw(run.dispatch(trial, control, weather), tables.US)
+            battery_kw = scorer.battery_kw(run.dispatch(trial, control, weather=False), tables.US)
             removed["the overload", f"`{control}`"][trial.name] = scorer.overload_share(battery_kw)
             daily["the mean daily peak, meanwhile", f"`{control}`"][trial.name], _ = scorer.peak_shares(
                 battery_kw
@@ -204,10 +204,9 @@ SECTIONS: dict[str, Callable[[Run], str]] = {
     "week-ahead": benchmark("week_ahead.py"),
     "hot-spots": hot_spots,
     "overloads": overloads,
-    "overloads-weather": partial(overloads, weather=True),
     "assets": several_assets,
     "peaks": peaks,
-    "peaks-weather": partial(peaks, weather=True),
+    "peaks-weather": partial(peaks, weather=True, controls=["grid_limit"]),
     "peaks-late": partial(peaks, delay_s=20 * 60, controls=["grid_limit"]),
     "minutes": benchmark("dispatch_fast.py"),
     "bill": benchmark("dispatch_cost.py"),
