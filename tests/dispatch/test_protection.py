@@ -212,11 +212,3 @@ def test_a_battery_that_stands_by_for_export_rests_empty(control):
     rig.run(30)
     assert rig.soc < 0.15
     assert max(rig.battery_kw) < 1e-6
-
-
-def test_one_days_risk_on_import_does_not_leave_it_resting_full():
-    rig = Rig(day(20, {"11:00-13:00": -285}), "15:00", control="grid_limit", peak_goal="rating")
-    today = rig.slot // 48
-    rig.controller.teams["feeder"].least_room_kw = {today - 2: (270.0, 10.0), today - 1: (-20.0, 250.0)}
-    rig.run(6)
-    assert max(rig.battery_kw) < 1e-6

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-import numpy as np
-
 from feedercast.config import BatteryConfig
 from feedercast.dispatch.battery import Battery
 from feedercast.dispatch.envelope import Envelope
@@ -80,12 +78,8 @@ class Team:
 
     @property
     def _side(self) -> int:
-        """-1 if export has lately come within the batteries' power of a rating, and is usually the nearer.
-
-        One day's risk in the other direction does not turn it, since the envelope prepares for that day.
-        """
-        if not self.least_room_kw:
-            return 1
-        import_kw, export_kw = np.transpose(list(self.least_room_kw.values()))
-        is_in_reach = export_kw.min() < self._full.max_discharge_kw
-        return -1 if is_in_reach and (export_kw < import_kw).mean() >= 0.5 else 1
+        """-1 if export has lately come nearer to a rating than import, and within the batteries' power."""
+        import_kw, export_kw = (
+            min((kw[at] for kw in self.least_room_kw.values()), default=math.inf) for at in (0, 1)
+        )
+        return -1 if export_kw < min(import_kw, self._full.max_discharge_kw) else 1
