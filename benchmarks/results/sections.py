@@ -31,14 +31,15 @@ from feedercast_sim.data_folder import VARIABLE
 ROOT = Path(__file__).parents[2]
 CONTROLS = ("grid_limit", "setpoint")
 
-SITE = """\
+NODE = """\
 [site]
 id = "benchmark"
 timezone = "{trial.case.timezone}"
 
 [[nodes]]
 id = "{trial.node}"
-
+"""
+BATTERY = """
 [battery]
 node = "{trial.node}"
 power_kw = {trial.power_kw}
@@ -75,15 +76,25 @@ class Run:
 
     def dispatch(self, trial: Trial, control: str, weather: bool, delay_s: int = 0) -> Path:
         config = self.out / f"{trial.name}.toml"
-        config.write_text(
-            SITE.format(trial=trial, soc_min=SOC_MIN, soc_max=SOC_MAX, efficiency=ROUND_TRIP_EFFICIENCY)
-        )
+        config.write_text(site_text(trial))
         flags = ["--config", config, "--control", control]
         if trial.rating_kw:
             flags += ["--rating", trial.rating_kw]
         if delay_s:
             flags += ["--meter-delay", delay_s, "--battery-delay", delay_s]
         return self.replay(trial.case, f"{trial.name}-{control}", weather, *flags) / "dispatch.csv"
+
+    def stand_by(self, unit: heat.Unit, control: str) -> Path:
+        """With a battery that does nothing but keep the transformer within its temperatures."""
+        trial, config = unit.trial, self.out / f"{unit.trial.name}.toml"
+        config.write_text(site_text(trial, unit.node_keys) + 'peak_goal = "rating"\n')
+        flags = "--config", config, "--control", control
+        return self.replay(trial.case, f"{trial.name}-{control}", True, *flags) / "dispatch.csv"
+
+
+def site_text(trial: Trial, node_keys: str = "") -> str:
+    battery = BATTERY.format(trial=trial, soc_min=SOC_MIN, soc_max=SOC_MAX, efficiency=ROUND_TRIP_EFFICIENCY)
+    return NODE.format(trial=trial) + node_keys + battery
 
 
 def forecasts(run: Run, weather: bool = False, cases: Sequence[Case] = tuple(CASES.values())) -> str:
@@ -165,14 +176,43 @@ def several_assets(run: Run, sites: Sequence[assets.Site] = assets.SITES) -> str
 
 
 def hot_spots(run: Run) -> str:
-    scores = {}
+    rows = []
     for unit in heat.UNITS:
-        if run.wants(name := unit.case.name, unit.case, weather=True):
-            (config := run.out / f"{name}.toml").write_text(heat.SITE.format(unit=unit))
-            folder = run.replay(unit.case, name, True, "--config", config)
-            scores[name] = [f"{each:.1f}" for each in unit.scores(run.data, folder / "hot_spot.csv")]
+        trial = unit.trial
+        if run.wants(trial.name, trial.case, weather=True):
+            (config := run.out / f"{trial.name}.toml").write_text(NODE.format(trial=trial) + unit.node_keys)
+            folder = run.replay(trial.case, trial.name, True, "--config", config)
+            scores = heat.HeatScorer(unit, run.data).forecast_scores(folder / "hot_spot.csv")
+            rows.append([trial.name, *(f"{each:.1f}" for each in scores)])
     names = ["CRPS (K)", "CRPS of the last 28 days (K)", "inside the 90% interval (%)"]
-    return tables.table(["case"], names, [[name, *each] for name, each in scores.items()]) if scores else ""
+    return tables.table(["case"], names, rows) if rows else ""
+
+
+def overheating(run: Run) -> str:
+    """A weak battery has a quarter of the power, so that it must cool the transformer ahead of a peak."""
+    cells = defaultdict(dict)
+    for unit in heat.UNITS:
+        trial = unit.trial
+        if not run.wants(trial.name, trial.case, weather=True):
+            continue
+        for battery, sized, controls in (
+            ("full", unit, CONTROLS),
+            ("weak", unit.with_power(0.25), CONTROLS[:1]),
+        ):
+            scorer, ours = heat.HeatScorer(sized, run.data), {}
+            for control in controls:
+                dispatch_csv = run.stand_by(sized, control)
+                ours[control] = scorer.outcome(scorer.dispatch.battery_kw(dispatch_csv, tables.US))
+            fixed = scorer.best_fixed_limit(ours["grid_limit"].removed_percent)
+            outcomes = {f"{tables.US}, `{control}`": each for control, each in ours.items()}
+            outcomes |= {"a thermostat": scorer.thermostat(), "the best fixed limit": fixed}
+            for policy, (removed_percent, energy_ratio) in outcomes.items():
+                cells[battery, policy][trial.name] = f"{removed_percent:.1f} ({energy_ratio:.2f})"
+            if battery == "full":
+                saved = 1 - ours["grid_limit"].energy_ratio / fixed.energy_ratio
+                cells[battery, "cycling saved on that limit"][trial.name] = f"{saved:.0%}"
+    rows = [[*labels, *by_trial.values()] for labels, by_trial in cells.items()]
+    return tables.table(["battery", "policy"], next(iter(cells.values())), rows) if cells else ""
 
 
 def printed(command: str, run: Run) -> str:
@@ -205,6 +245,7 @@ SECTIONS: dict[str, Callable[[Run], str]] = {
     "hot-spots": hot_spots,
     "overloads": overloads,
     "assets": several_assets,
+    "overheating": overheating,
     "peaks": peaks,
     "peaks-weather": partial(peaks, weather=True, controls=["grid_limit"]),
     "peaks-late": partial(peaks, delay_s=20 * 60, controls=["grid_limit"]),
