@@ -79,3 +79,10 @@ def test_it_starts_only_if_enough_scenarios_need_it(peaked, is_cooling):
     load_kw = np.array([soon_kw] * peaked + [soon_kw.clip(max=105)] * (100 - peaked))
     [first_kw] = set(limits(helpers(12), load_kw)[:, 0])
     assert (first_kw < 105) == is_cooling
+
+
+def test_one_scenario_that_imports_does_not_end_the_cooling_ahead_of_an_export_peak():
+    stray_kw = np.r_[np.zeros(STEPS - 1), 160.0]
+    load_kw = np.array([-LOAD_KW] * 99 + [stray_kw])
+    taken_kw = relief_kw(limits(helpers(14, sign=-1), load_kw)[0], 14)
+    assert hot_spot_c(taken_kw).max() == pytest.approx(119.9, abs=0.05)

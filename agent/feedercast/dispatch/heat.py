@@ -75,11 +75,14 @@ def limits_kw(
     """[scenarios, steps], as forecast and as stressed. The first half-hour's is the same in all."""
     thermostat, count = Thermostat(transformer, transformer.settings.margin_k), len(load_kw)
     signed_kw = np.vstack([load_kw, stressed_kw]).T
-    sign = 1 if load_kw.max() >= -load_kw.min() else -1
-    both_kw, relief = np.abs(signed_kw), _Relief.of(helpers, sign)
+    both_kw = np.abs(signed_kw)
     highest_kw = both_kw.max(axis=1, keepdims=True)
-    run = _run(thermostat, heat, highest_kw, relief.power_kw)
-    if (run.limit_kw < highest_kw).any():  # otherwise the hottest path's limits will do for all
+    run = _run(thermostat, heat, highest_kw, math.inf)
+    # Relief is for the direction in which the scenarios pass that path's limits the most, taken together.
+    beyond_kw = np.copysign((both_kw - run.limit_kw).clip(min=0), signed_kw)
+    sign = 1 if beyond_kw.sum() >= 0 else -1
+    relief = _Relief.of(helpers, sign)
+    if beyond_kw.any():  # otherwise the hottest path's limits will do for all
         run = _run(thermostat, heat, both_kw, relief.power_kw)
     if run.excess_k.max() > NEGLIGIBLE_K:
         caps_kw = _cooling_caps_kw(thermostat, float(transformer.gains()[0]), run, sign * signed_kw, relief)
