@@ -94,6 +94,16 @@ def test_whatever_a_sensor_reads_it_lowers_the_estimate_by_no_more_than_it_is_tr
         assert min(log.assess_sensor(unit(sensor_trust_k=trust_k), EVENING).correction) >= -trust_k
 
 
+def test_cold_air_is_not_counted_twice_when_the_weather_comes_back():
+    log, model = log_of(true_oil_c({})), unit(sensor_trust_k=20)
+    log.temperature_c = {}
+    assert log.assess_sensor(model, EVENING).correction == pytest.approx(
+        (-20, -20), abs=0.1
+    )  # 30 °C was assumed
+    log.take_temperatures(dict.fromkeys(range(EVENING, EVENING + 48), OUTSIDE_C))
+    assert log.assess_sensor(model, EVENING).correction == pytest.approx((-20, 0), abs=0.1)
+
+
 def failing(kind, since):
     read_c, first = true_oil_c(HOTTER), SLOTS.index(since)
     jitter_k = np.random.default_rng(0).uniform(-0.1, 0.1, len(SLOTS) - first)

@@ -14,7 +14,7 @@ from feedercast.forecast.heat import MEMORY_STEPS, HeatForecast
 from feedercast.outputs import DayAhead, HeatOutlook, Intraday, Overload
 from feedercast.site.top_oil import COMPARED_STEPS, Assessment, Modelled, TopOilLog, assess
 from feedercast.slots import DAY_STEPS, STEP_S, Floats
-from feedercast.thermal import Correction, Heat, Transformer, held_flow_kw
+from feedercast.thermal import Correction, Heat, Transformer, held_flow_kw, held_temperature_c
 
 DAY_AHEAD_SCENARIOS = 600  # a chance is then good to two points, for a megabyte or two of memory
 KEPT_STEPS = COMPARED_STEPS + DAY_STEPS + 2  # midnight's forecast may be issued late in a long day
@@ -77,7 +77,17 @@ class HeatLog:
             top_oil_c=transformer.run(flow_kw, self.outside_c(transformer, past)).top_oil_c,
             rise_k=transformer.run(flow_kw, 0).top_oil_c,
         )
-        return assess(readings, model, transformer.settings.sensor_trust_k)
+        found = assess(readings, model, transformer.settings.sensor_trust_k)
+        if found.correction.lasting_k < 0 and self._has_weather_returned(now):
+            # The oil was cooler than `ambient_c` would make it, and the weather now says as much itself.
+            return found._replace(correction=found.correction._replace(lasting_k=0.0))
+        return found
+
+    def _has_weather_returned(self, now: int) -> bool:
+        """Whether there are temperatures to come, after a day in which some had to be assumed."""
+        around_c = _over(self.temperature_c, range(now - 2 * DAY_STEPS, now + DAY_STEPS))
+        _, past, coming = np.isnan(held_temperature_c(around_c)).reshape(3, DAY_STEPS)
+        return bool(past.any() and not coming.all())
 
     def outside_c(self, transformer: Transformer, slots: range) -> Floats:
         around = range(slots.start - DAY_STEPS, slots.stop + DAY_STEPS)
