@@ -21,6 +21,7 @@ from feedercast_sim.sizing.allowances import for_battery
 from feedercast_sim.sizing.handover import config_text
 from feedercast_sim.sizing.need import IdealControl
 from feedercast_sim.sizing.trials import Run, Search, hardest_weeks
+from feedercast_sim.sizing.upstream import harmed
 from tests.sim.cases import battery, case_of, feeder_load, feedercast, save, table
 
 YEAR_KW = feeder_load(365).clip(upper=200)
@@ -288,3 +289,63 @@ def test_the_config_that_is_handed_over_keeps_every_setting(tmp_path):
     case = make_case(config, Readings(feeder_load(2), "UTC", ()), None, None)
     (tmp_path / "site.toml").write_text(config_text(case))
     assert load_config(tmp_path / "site.toml") == config
+
+
+def size_beneath(tmp_path, other_kw, *flags, above='sum_of = ["feeder", "other"]', battery=""):
+    """The feeder needs 40 kWh each evening. Above it is a rating of 400 kW."""
+    load_kw = feeder_load(17).clip(upper=205)
+    load_kw.iloc[load_kw.index.indexer_between_time("17:30", "19:00")] = 230
+    (tmp_path / "site.toml").write_text(
+        f'site = {{id = "elm", timezone = "Europe/London"}}\n{battery}\n'
+        f'nodes = [{{id = "feeder", rating_kw = 210}}, {{id = "other"}},\n'
+        f'  {{id = "tx", rating_kw = 400, {above}}}]'
+    )
+    flags = [
+        "--config",
+        tmp_path / "site.toml",
+        "--node",
+        "feeder",
+        "--from",
+        "2025-01-21",
+        "--weeks",
+        1,
+        *flags,
+    ]
+    return size(load_kw.assign(**other_kw(load_kw.feeder)), tmp_path, "--battery", "30kW,100kWh", *flags)
+
+
+def test_a_battery_that_the_transformer_above_leaves_no_room_to_recharge_is_not_recommended(tmp_path, capsys):
+    rows = size_beneath(tmp_path, lambda feeder_kw: {"other": 399 - feeder_kw})
+    assert rows.power_kw.isna().all()
+    assert "must also keep tx within its limit" in capsys.readouterr().out
+
+
+def test_the_config_that_is_handed_over_has_the_nodes_above_at_the_same_growth(tmp_path, capsys):
+    battery = 'battery = {node = "feeder", power_kw = 1, capacity_kwh = 1, upstream = ["tx"], serves = "tx"}'
+    [row] = size_beneath(
+        tmp_path, lambda kw: {"other": 1.0, "tx": kw + 50}, "--growth", 1, above="phases = 3", battery=battery
+    ).itertuples()
+    printed = capsys.readouterr().out
+    assert "It added no overload to tx, and held" in printed
+    assert load_config(tmp_path / row.config).battery.upstream == ("tx",)
+    assert table(tmp_path / "battery-1/load.csv").tx.max() == pytest.approx(1.01 * 280)
+    [command] = [line[2:] for line in printed.splitlines() if line.startswith("# feedercast")]
+    assert feedercast(*shlex.split(command)[1:], "--jobs", 1) == 0
+    assert " to 0 hours" in capsys.readouterr().out
+
+
+def test_a_node_above_that_the_file_lacks_is_named(tmp_path, capsys):
+    size_beneath(tmp_path, lambda _: {}, "--weeks", 0)
+    assert "No size allows for the rating of tx" in capsys.readouterr().out
+
+
+def test_relief_at_one_time_does_not_excuse_an_overload_upstream_at_another():
+    load_kw = feeder_load(2).assign(tx=390.0)
+    load_kw.loc[load_kw.index[-1], "tx"] = 430
+    nodes = NodeConfig("feeder"), NodeConfig("tx", rating_kw=400)
+    case = case_of(load_kw, battery(upstream=("tx",)), nodes=nodes)
+    battery_kw = np.zeros((len(case.scored), 1))
+    battery_kw[-2:, 0] = 10, -30
+    assert not harmed(case, battery_kw)
+    battery_kw[-2] = 15
+    assert harmed(case, battery_kw) == ["tx"]

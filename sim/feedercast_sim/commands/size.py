@@ -2,21 +2,22 @@
 
 import argparse
 import dataclasses
+from collections.abc import Iterable
 from itertools import product
 from pathlib import Path
 
 from msgspec.structs import replace
 
 from feedercast.arguments import battery_size, count
-from feedercast.config import MAX_PLANNED_NODES, BatteryConfig, load_config
+from feedercast.config import MAX_PLANNED_NODES, BatteryConfig, Config, load_config
 from feedercast.config.section import MAX_KW
 from feedercast.errors import UserError
 from feedercast_sim import readers
 from feedercast_sim.commands import flags
-from feedercast_sim.readers.ratings import unmatched
+from feedercast_sim.readers.ratings import rated, unmatched
 from feedercast_sim.readers.site import chosen_nodes, plain_config
 from feedercast_sim.replay.folder import make_folder
-from feedercast_sim.report.words import NEEDS_VOLTS
+from feedercast_sim.report.words import NEEDS_VOLTS, listed
 from feedercast_sim.scoring.loading import Loading
 from feedercast_sim.simulation.case import Case, make_case
 from feedercast_sim.simulation.covariates import by_boundary, weather_feed
@@ -26,6 +27,7 @@ from feedercast_sim.sizing.profile import read_profile
 from feedercast_sim.sizing.results import Context, present
 from feedercast_sim.sizing.seasons import without_excluded
 from feedercast_sim.sizing.study import Question, study
+from feedercast_sim.sizing.upstream import nodes_above, with_readings
 
 MAX_MULTIPLES = 1e6
 MAX_GROWTHS = 12  # each is a column of the table
@@ -117,14 +119,17 @@ def main(args: argparse.Namespace) -> None:
         days, note = read_profile(args.profile, case.days.timezone)
         question = dataclasses.replace(question, profile_kw=laid_over(days, case))
         notes.append(note)
-    for note in notes[len(readings.understood) :]:
-        print(note, flush=True)
-
     chosen = chosen_nodes(args.node, [node.id for node in case.config.nodes])  # without their members
     nodes = [node.id for node in case.config.nodes if node.id in chosen]
     judged = _judged(case, nodes, args)
+    above, unread = _above(config, list(judged), readings, args)
+    if unread:
+        notes.append(f"No size allows for the rating of {listed(unread)}, for lack of readings.")
+    for note in notes[len(readings.understood) :]:
+        print(note, flush=True)
+
     make_folder(args.out)
-    studies = study(list(judged.values()), question, args.jobs)
+    studies = study(list(judged.values()), above, question, args.jobs)
     warnings = unmatched([node.id for node in config.nodes], args.rating)
     context = Context([node for node in nodes if node not in judged], warnings, notes, replay_flags)
     present(studies, question, context, args.out)
@@ -132,13 +137,9 @@ def main(args: argparse.Namespace) -> None:
 
 def _judged(case: Case, nodes: list[str], args: argparse.Namespace) -> dict[str, Case]:
     """Each node that has readings against a rating, alone and with a battery of no particular size."""
-    cases = {
-        node: without_excluded(judged_alone(case, node), case) for node in nodes if case.limits.is_rated(node)
-    }
-    if not cases:
+    if not any(map(case.limits.is_rated, nodes)):
         raise UserError(f"sizing needs the limit that {nodes[0]!r} must stay under: give --rating KW")
-    cases = {node: each for node, each in cases.items() if Loading.of(each, node, each.played).is_judged}
-    if not cases:
+    if not (cases := _judged_alone(case, filter(case.limits.is_rated, nodes))):
         raise UserError(
             "sizing needs readings of a rated node, in the direction and the months of its rating"
         )
@@ -150,6 +151,27 @@ def _judged(case: Case, nodes: list[str], args: argparse.Namespace) -> dict[str,
         case, settings | ({"control": args.control} if args.control else {}), "size"
     )
     return {node: _with_battery(each, node, battery) for node, each in cases.items()}
+
+
+def _above(
+    config: Config, nodes: list[str], readings: readers.Readings, args: argparse.Namespace
+) -> tuple[dict[str, list[Case]], list[str]]:
+    """The rated nodes over each, even if `--node` leaves them out; and those that have no readings."""
+    names, cases = nodes_above(config, nodes), dict[str, Case]()
+    over_any = set[str]().union(*names.values())
+    wanted = {node.id for node in rated(config.nodes, args.rating) if node.is_rated and node.id in over_any}
+    if known := wanted & with_readings(config, readings.load_kw.columns):
+        chosen = argparse.Namespace(**vars(args) | {"node": sorted(known)})
+        site = make_case(flags.with_nodes(config.without_assets(), chosen), readings, args.first, args.last)
+        cases = _judged_alone(site, known)
+    above = {node: [cases[name] for name in names[node] if name in cases] for node in nodes}
+    return above, sorted(wanted - cases.keys())
+
+
+def _judged_alone(case: Case, nodes: Iterable[str]) -> dict[str, Case]:
+    """Those that have readings against their ratings."""
+    cases = {node: without_excluded(judged_alone(case, node), case) for node in nodes}
+    return {node: each for node, each in cases.items() if Loading.of(each, node, each.played).is_judged}
 
 
 def _question(args: argparse.Namespace) -> Question:
@@ -173,4 +195,4 @@ def _question(args: argparse.Namespace) -> Question:
 def _with_battery(case: Case, node: str, battery: BatteryConfig) -> Case:
     """Each node is sized for its own rating. The config's connection limits hold only where they were set."""
     limits = {} if node == battery.node else {"import_limit_kw": None, "export_limit_kw": None}
-    return case.with_battery(replace(battery, node=node, upstream=(), **limits))
+    return case.with_battery(replace(battery, node=node, serves=None, upstream=(), **limits))

@@ -16,7 +16,7 @@ WITHIN_HALF_HOUR_K = 0.5  # oil that is cooling is warmer early in a half-hour t
 
 
 def for_battery(case: Case) -> Case:
-    """Of a case with one node. Its battery is sized for this, and is handed over with it."""
+    """Of the battery's own node. The battery is sized for this, and is handed over with it."""
     return _with_reactive_power_left(_on_heat(case))
 
 

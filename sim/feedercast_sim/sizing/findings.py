@@ -166,12 +166,17 @@ def _replayed(found: Found) -> str:
     assert found.best
     assert found.best.whole
     case, trace = found.case, found.best.whole.trace
+    held = "It held in a replay of the whole file"
+    if case.battery.upstream:
+        held = (
+            f"It added no overload to {listed(case.battery.upstream)}, and held in a replay of the whole file"
+        )
     if trace:
         is_over = Overloads.of(case, case.battery.node, case.played, trace.fine_kw).is_over.any(axis=1)
         if is_over.any():
             last = case.days.day_of(case.played[int(np.flatnonzero(is_over)[-1])])
-            return f"It held in a replay of the whole file, except until {last}, while the agent was new."
-    return "It held in a replay of the whole file."
+            return f"{held}, except until {last}, while the agent was new."
+    return f"{held}."
 
 
 def _why_none_held(found: Found, least: Size) -> str:
@@ -179,6 +184,11 @@ def _why_none_held(found: Found, least: Size) -> str:
     if not largest.could_hold:
         short = "power" if largest.size.power_kw < least.power_kw else "capacity"
         return f"The largest has too little {short}: try more with --power and --capacity."
+    if upstream := found.case.battery.upstream:
+        return (
+            f"The agent must also keep {listed(upstream)} within its limit, which may take the charge or "
+            "leave no room to recover. Try more with --power and --capacity, or size a battery there."
+        )
     is_ample = all(size >= _AMPLE * need for size, need in zip(largest.size, least, strict=True))
     if not is_ample:
         return "The agent needs more than ideal control does: try more with --power and --capacity."

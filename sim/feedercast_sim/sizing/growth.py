@@ -19,7 +19,7 @@ class Growth(NamedTuple):
 
 
 def grown(case: Case, growth: Growth, profile_kw: Floats | None = None) -> Case:
-    """Of a case with one node. The profile has a value per half-hour from its origin."""
+    """Of one node and any above it. The profile has a value per half-hour from its origin."""
     case = case.scaled(1 + growth.percent / 100)
     if profile_kw is None:
         return case

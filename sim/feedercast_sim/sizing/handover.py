@@ -9,7 +9,6 @@ from typing import Any
 import msgspec
 import pandas as pd
 import tomli_w
-from msgspec.structs import replace as replace_keys
 
 from feedercast.config.section import Section
 from feedercast_sim.simulation.case import Case
@@ -20,28 +19,30 @@ _STATED = ("soc_min", "soc_max", "round_trip_efficiency", "objective", "peak_goa
 
 
 def config_text(case: Case) -> str:
-    """Of a case with one node and a battery. It is in shadow mode, which a replay ignores."""
-    config, node = case.config, _as_id(case.battery.node)
+    """Of a battery, its node and any above that. It is in shadow mode, which a replay ignores."""
+    config = case.config
     battery = _changed(case.battery) | {name: getattr(case.battery, name) for name in _STATED}
-    tables = {
-        "site": {"id": _as_id(config.site.id), "timezone": config.site.timezone},
-        "nodes": {"id": node} | _changed(replace_keys(config.nodes[0], id=node)),
-        "forecast": _changed(config.forecast),
-        "battery": battery | {"node": node, "shadow": True},
-    }
-    text = tomli_w.dumps({name: table for name, table in tables.items() if table})
-    return text.replace("\n[nodes]\n", "\n[[nodes]]\n")  # as a list, tomli_w would write it inline
+    battery |= {"node": _as_id(case.battery.node), "shadow": True}
+    if case.battery.upstream:
+        battery["upstream"] = list(map(_as_id, case.battery.upstream))
+    tables = [
+        ("site", {"id": _as_id(config.site.id), "timezone": config.site.timezone}),
+        *(("nodes", _changed(node) | {"id": _as_id(node.id)}) for node in config.nodes),
+        ("forecast", _changed(config.forecast)),
+        ("battery", battery),
+    ]
+    text = "\n".join(tomli_w.dumps({name: table}) for name, table in tables if table)
+    return text.replace("\n[nodes]\n", "\n[[nodes]]\n")  # as a list, tomli_w would write them inline
 
 
 def write(case: Case, folder: Path) -> None:
     """The load is that which counts against the rating, with its growth and without what was excluded."""
     slots = range(case.origin, case.played.stop)
-    load_kw = case.fine_load_kw(case.battery.node, slots)
-    interval = pd.Timedelta(minutes=30) / load_kw.shape[1]
-    times = pd.date_range(case.times(slots[:1])[0], periods=load_kw.size, freq=interval).tz_convert("UTC")
+    table = pd.DataFrame({_as_id(node): case.fine_load_kw(node, slots).ravel() for node in case.metered_kw})
+    interval = pd.Timedelta(minutes=30) * len(slots) / len(table)
+    table.index = pd.date_range(case.times(slots[:1])[0], periods=len(table), freq=interval).tz_convert("UTC")
     folder.mkdir()
     (folder / "site.toml").write_text(config_text(case), encoding="utf-8")
-    table = pd.DataFrame({_as_id(case.battery.node): load_kw.ravel()}, times)
     table.to_csv(
         folder / "load.csv", index_label="time", date_format="%Y-%m-%dT%H:%M:%SZ", lineterminator="\n"
     )

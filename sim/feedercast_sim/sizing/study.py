@@ -1,6 +1,6 @@
 """`feedercast size` for a site: each node's headroom, and the battery that it needs at each growth."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from math import nan
@@ -20,6 +20,7 @@ from feedercast_sim.sizing.room import most_factor_held, most_multiples
 from feedercast_sim.sizing.seasons import Unseen, unseen_seasons
 from feedercast_sim.sizing.tender import Window, windows
 from feedercast_sim.sizing.trials import EFFORT, Found, Search, Trial, round_up
+from feedercast_sim.sizing.upstream import beneath
 
 TRIED_NODES = 5  # the agent is tried on those with the least room, as each search takes minutes
 _EXAMPLE_SHARE, _EXAMPLE_HOURS = 0.1, 2  # of the rating: the battery in nodes.csv when the user names none
@@ -86,14 +87,18 @@ class NodeStudy:
         return self.most_factor * abs(self.loading.peak_kw) if self.loading.heat else nan
 
 
-def study(cases: Sequence[Case], question: Question, jobs: int) -> list[NodeStudy]:
-    """Each case is one rated node's. The one with the least room comes first."""
+def study(
+    cases: Sequence[Case], above: Mapping[str, Sequence[Case]], question: Question, jobs: int
+) -> list[NodeStudy]:
+    """Each case is one rated node's, and `above` has those over each. The least room comes first."""
     nodes = sorted((_bounds(case, question) for case in cases), key=lambda node: node.most_factor)
     if not question.weeks:
         return nodes
     tried = [node for node in nodes if any(each.least for each in node.sizings)][:TRIED_NODES]
     places = [(node, index) for node in tried for index, sizing in enumerate(node.sizings) if sizing.least]
-    searches = [_search(node.case, node.sizings[index].growth, question) for node, index in places]
+    searches = [
+        _search(node.case, above[node.id], node.sizings[index].growth, question) for node, index in places
+    ]
     if searches:
         print(
             "Trying the agent on the hardest days and then on the whole file, which may take minutes; "
@@ -151,6 +156,7 @@ def _sizing(case: Case, growth: Growth) -> Sizing:
     return replace(sizing, least=ideal.least(), sized_node=allowed_for.node(case.battery.node))
 
 
-def _search(case: Case, growth: Growth, question: Question) -> Search:
-    case = for_battery(grown(case, growth, question.profile_kw))
+def _search(case: Case, above: Sequence[Case], growth: Growth, question: Question) -> Search:
+    """The nodes above grow by the same percentage, and carry what is added to this one."""
+    case = for_battery(grown(beneath(case, above), growth, question.profile_kw))
     return Search(case, question.weeks, question.powers_kw, question.capacities_kwh)

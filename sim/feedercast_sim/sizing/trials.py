@@ -20,6 +20,7 @@ from feedercast_sim.simulation.battery import Trace
 from feedercast_sim.simulation.case import WARM_UP_DAYS, Case
 from feedercast_sim.simulation.feeder import SimulatedFeeder
 from feedercast_sim.sizing.need import IdealControl, Need, Size
+from feedercast_sim.sizing.upstream import harmed
 
 MARGINS = (1, 1.5, 3, 6, 12)  # on the least size, tried in turn until one suffices
 LATER_MARGINS = (1.2, 1.6, 2.5)  # on a size that sufficed on the hardest days, but not in the whole file
@@ -36,6 +37,7 @@ class Run:
 
     loading: Loading
     trace: Trace | None = None
+    harmed: Sequence[str] = ()  # the nodes upstream to which it added an overload
 
     @classmethod
     def of(cls, case: Case) -> "Run":
@@ -44,7 +46,11 @@ class Run:
             pass
         assert feeder.trace is not None
         battery_kw = feeder.trace.fine_kw[case.scored_rows]
-        return cls(Loading.of(case, node, case.scored, battery_kw), feeder.trace)
+        return cls(Loading.of(case, node, case.scored, battery_kw), feeder.trace, harmed(case, battery_kw))
+
+    @property
+    def held(self) -> bool:
+        return not (self.loading.is_overloaded or self.harmed)
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,7 @@ class Trial:
     @property
     def suffices(self) -> bool:
         """Wherever it was tried."""
-        return self.could_hold and not any(each.loading.is_overloaded for each in self.runs)
+        return self.could_hold and all(each.held for each in self.runs)
 
     @property
     def runs(self) -> list[Run]:
@@ -80,7 +86,7 @@ class Found:
 class Search:
     """Sizes that the user gave are all tried, and the search then stays between them."""
 
-    case: Case  # of one node; its battery gives every setting but the size
+    case: Case  # of one node and those above it; its battery gives every setting but the size
     week_count: int
     powers_kw: Sequence[float]
     capacities_kwh: Sequence[float]
