@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from feedercast_sim.analyst import LoadForecaster, forecast
+from feedercast_sim.analyst import LoadForecaster, backtest, forecast
 from tests.sim.cases import feeder_load, feedercast, save, table
 
 ZONE = "Europe/London"
@@ -54,6 +54,17 @@ def test_a_backfeed_that_is_not_learned_counts_in_both_python_apis():
     assert "may be real" in risk.set_aside
     assert (forecaster.scenarios(200)[:48].max() > 2 * PEAK_KW).mean() == pytest.approx(0.4, abs=0.02)
     assert forecaster.day_ahead().q95.max() > 2 * PEAK_KW > forecaster.day_ahead().q50.max()
+
+
+@pytest.mark.parametrize(
+    ("added_kw", "counts"), [(3 * PEAK_KW, True), (65535, False)], ids=["doubted", "glitch"]
+)
+def test_a_backtest_counts_an_overload_that_may_be_real_however_long_ago(added_kw, counts):
+    load_kw = FEEDER_KW.copy()
+    load_kw.iloc[20 * 48 + 20 : 20 * 48 + 23] += added_kw
+    trials = backtest(load_kw.to_frame(), ZONE, ratings=2 * PEAK_KW).trials
+    assert trials.query("kind == 'own'").was_overloaded.tolist() == [counts, False]
+    assert (trials.peak.max() > 3 * PEAK_KW) == counts
 
 
 def test_copied_days_are_not_learned_and_are_said():

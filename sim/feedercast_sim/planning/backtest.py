@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 
 from feedercast.forecast.heat import MEMORY_STEPS
+from feedercast.ingest.validation import SET_ASIDE_STEPS
 from feedercast.limits import SIGNS, Bounds
 from feedercast.slots import DAY_STEPS, ONE_DAY, WEEK_STEPS, Floats, LocalDays
 from feedercast_sim.planning.answer import SHOWN, judged, was_overloaded
 from feedercast_sim.planning.caveats import why_no_forecast
 from feedercast_sim.planning.days_ahead import DaysAhead, quantiles_of
-from feedercast_sim.planning.learning import Course, Screen
+from feedercast_sim.planning.learning import Course, History, Screen
 from feedercast_sim.planning.network import Node
 from feedercast_sim.planning.risk import Risk
 from feedercast_sim.planning.series import Series
@@ -39,6 +40,7 @@ class PastForecast(NamedTuple):
     ahead: DaysAhead
     risk: Risk | None  # under its own limits
     sound_kw: Series  # all its readings, less those that validation set aside
+    possible_kw: Series  # with those of them that may be real
 
 
 class Trial(NamedTuple):
@@ -78,28 +80,41 @@ def past_forecasts(
         return
     days, histories = course.days, [node.history for node in nodes]
     learners = [course.start(history, midnights[0]) for history in histories]
-    sound = []
-    for history in histories:
-        slots = range(history.load_kw.first, history.load_kw.stop)
-        sound.append(Series(slots.start, Screen().believed_kw(history, slots)[0]))
+    screened = [_screened(history) for history in histories]
     for now in midnights:
         known = weather.as_of(now, days)
         coming = range(now, days.start_of(days.day_of(now) + day_count * ONE_DAY))
         replace(course, covariates=known).teach(learners, histories, now)
-        for node, learner, sound_kw in zip(nodes, learners, sound, strict=True):
+        for node, learner, (sound_kw, possible_kw) in zip(nodes, learners, screened, strict=True):
             days_seen = np.isfinite(sound_kw.values[: max(now - sound_kw.first, 0)]).sum() / DAY_STEPS
             is_fair = days_seen > FEWEST_DAYS - 1 and not why_no_forecast(learner, node.history, now)
-            if is_fair and np.isnan(sound_kw.over(coming)).mean() <= _MAX_MISSING:
+            if is_fair and np.isnan(possible_kw.over(coming)).mean() <= _MAX_MISSING:
                 learner.inform(known)
                 ahead = DaysAhead.of(learner, day_count)
-                yield PastForecast(node, coming, ahead, judged(node, ahead, now, known)[0], sound_kw)
+                risk, _ = judged(node, ahead, now, known)
+                yield PastForecast(node, coming, ahead, risk, sound_kw, possible_kw)
+
+
+def _screened(history: History) -> tuple[Series, Series]:
+    """The readings that were believed; and those with the doubted ones, which count as having come."""
+    slots = range(history.load_kw.first, history.load_kw.stop)
+    sound_kw = Screen().believed_kw(history, slots)[0]
+    possible_kw = sound_kw.copy()
+    if np.isnan(sound_kw).any():
+        screen = Screen()
+        for start in range(0, len(slots), SET_ASIDE_STEPS):  # a screen forgets older readings
+            screen.believed_kw(history, part := slots[start : start + SET_ASIDE_STEPS])
+            for slot, aside in screen.validator.set_aside_before(part.stop).items():
+                if aside.is_doubted:
+                    possible_kw[slot - slots.start] = aside.load_kw
+    return Series(slots.start, sound_kw), Series(slots.start, possible_kw)
 
 
 def trials(past: PastForecast, course: Course) -> Iterator[Trial]:
     """`course` has the weather that came."""
-    node, coming, ahead, risk, sound_kw = past
+    node, coming, ahead, risk, sound_kw, possible_kw = past
     basis = node.basis
-    came_kw = sound_kw.over(coming)
+    came_kw = possible_kw.over(coming)
     before_kw = sound_kw.over(range(coming.start - 4 * WEEK_STEPS, coming.start))
     none = np.full(len(coming), inf)
     furthest_kw = np.fmax.reduce(np.abs(before_kw))
@@ -117,7 +132,7 @@ def trials(past: PastForecast, course: Course) -> Iterator[Trial]:
             outcome = chance, peak_kw > rating_kw
             yield Trial(node.id, coming.start, "trial", direction, basis.unit, rating, *outcome, *peaks)
     if risk:
-        load_kw = sound_kw.over(range(coming.start - MEMORY_STEPS, coming.stop))
+        load_kw = possible_kw.over(range(coming.start - MEMORY_STEPS, coming.stop))
         is_over = bool(was_overloaded(node, coming, load_kw, course.covariates).any())
         rating_kw = float(np.min(node.limits.ratings(node.id, coming).import_kw))
         rating = basis.in_unit(rating_kw) if rating_kw < inf else nan
