@@ -5,7 +5,7 @@ import pytest
 
 from feedercast.forecast.distribution import MEDIAN, Z_VALUES
 from feedercast.ingest.validation import MeterValidator
-from feedercast.outputs import DayAhead, Intraday
+from feedercast.outputs import DayAhead, Intraday, Status
 from feedercast.site.doubt import Doubt
 from tests.site.support import TODAY, Rig, config, load_kw, only
 
@@ -30,6 +30,20 @@ def test_a_feeders_doubted_reading_counts_in_its_sum(feeder_kw, is_at_risk):
         outputs = rig.read(at, feeder_kw + at % 3 / 10) + rig.read(at, node="b")
     [update] = [each for each in only(Intraday, outputs) if each.node == "tx"]
     assert (update.overload.p_today > 0.3) == is_at_risk
+
+
+@pytest.mark.parametrize("is_silent", [True, False], ids=["silent", "dead"])
+def test_a_sum_with_a_lost_feeder_stays_in_alarm_while_another_grows(is_silent):
+    rig = Rig(config(SUMMED))
+    for at in range(TODAY, TODAY + 3 * 48):
+        outputs = rig.read(at, load_kw(at) * min(1 + (at - TODAY) / 40, 3))
+        if not is_silent:
+            outputs += rig.read(at, 0, "b")
+        if at > TODAY + 2:
+            status = only(Status, outputs)[-1]
+            alarms = {(each.name, each.node) for each in status.conditions if status.is_alarm(each)}
+            assert status.mode == "degraded"
+            assert alarms >= {("load_stale", "tx"), ("load_stale" if is_silent else "meter_fault", "b")}
 
 
 def test_scenarios_and_quantiles_agree_on_the_chance_which_fades_with_the_days():
