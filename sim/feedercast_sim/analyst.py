@@ -31,6 +31,7 @@ from feedercast.site.doubt import Doubt
 from feedercast.slots import Floats, LocalDays
 from feedercast_sim.commands.flags import with_transformers
 from feedercast_sim.planning import backtest as backtesting
+from feedercast_sim.planning.admission import admit
 from feedercast_sim.planning.answer import forecast_node
 from feedercast_sim.planning.days_ahead import DaysAhead
 from feedercast_sim.planning.frames import (
@@ -68,6 +69,8 @@ def forecast(
     jobs: int = 1,
     *,
     state: str | PathLike[str] | None = None,
+    replace: bool = False,
+    new_layout: bool = False,
     thermal: bool = False,
     **settings: Any,
 ) -> Forecasts:
@@ -75,12 +78,14 @@ def forecast(
 
     `load_kw` has a column per node, or a row for each node and time, which is read as a file of it would be.
     `ratings` is one for every node, or one for each by its name. `weather` has a column for each kind, for
-    the past and the coming days. Times are the start of each interval, with a time zone. `state` and
-    `thermal` are as the command's flags, and `settings` are the keys of the `[forecast]` table.
+    the past and the coming days. Times are the start of each interval, with a time zone. `state`,
+    `replace`, `new_layout` and `thermal` are as the command's flags, and `settings` are the keys of the
+    `[forecast]` table.
     """
     with ExitStack() as stack:
         kept = None if state is None else stack.enter_context(open_state(Path(state, FILE_NAME)))
         network = _network(_readings(load_kw, timezone), ratings, thermal, _settings(settings), kept)
+        admit(network, replace, new_layout)
         request = Request.of(network, days, weather=_weather(weather))
         request.require_weather_ahead()
         _warn_of_weather(request)

@@ -1,6 +1,8 @@
 """`feedercast forecast`, and the Python API that gives the same tables."""
 
 import re
+import subprocess
+import sys
 from datetime import date
 
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 from feedercast.errors import UserError
 from feedercast.outputs import QUANTILE_NAMES
 from feedercast_sim.analyst import LoadForecaster, forecast
+from feedercast_sim.replay.folder import drafted
 from tests import needs
 from tests.sim.cases import feeder_load, feedercast, save, table
 
@@ -129,17 +132,45 @@ def test_a_node_at_risk_has_its_hour_its_excess_and_how_long_that_lasts():
 def test_fourteen_days_come_as_parquet_with_the_figures_of_the_csv(tmp_path):
     file = save(LOAD_KW.iloc[:, :3], tmp_path / "load.csv")
     for form in "csv", "parquet":
-        assert (
-            feedercast("forecast", file, "--days", 14, "--rating", 210, "--format", form, "--out", tmp_path)
-            == 0
-        )
+        flags = ["--days", 14, "--rating", 210, "--format", form, "--out", tmp_path / form]
+        assert feedercast("forecast", file, *flags) == 0
     for name in "forecast", "peaks", "risk":
-        text, typed = table(tmp_path / f"{name}.csv"), pd.read_parquet(tmp_path / f"{name}.parquet")
+        text, typed = (
+            table(tmp_path / f"csv/{name}.csv"),
+            pd.read_parquet(tmp_path / f"parquet/{name}.parquet"),
+        )
         figures = list(typed.select_dtypes("number"))
         assert list(text) == list(typed)
         pd.testing.assert_frame_equal(text[figures], typed[figures], atol=1e-3, rtol=0, check_dtype=False)
         assert "=busy" in set(typed.node)
-    assert len(pd.read_parquet(tmp_path / "peaks.parquet")) == 3 * 14
+    assert len(pd.read_parquet(tmp_path / "parquet/peaks.parquet")) == 3 * 14
+
+
+def test_a_new_format_removes_the_old_tables_but_no_file_of_the_users(tmp_path, capsys):
+    file, out = save(FEEDER_KW.to_frame(), tmp_path / "forecast.csv"), tmp_path / "out"
+    for form in "csv", "parquet", "csv":
+        assert feedercast("forecast", file, "--out", out, "--format", form) == 0
+        assert {path.suffix for path in out.iterdir()} == {f".{form}", ".html"}
+    assert feedercast("forecast", file, "--out", tmp_path, "--format", "parquet") == 0
+    assert file.exists()
+    assert feedercast("forecast", file.replace(out / file.name), "--out", out, "--format", "parquet") != 0
+    assert "one of the files being read" in capsys.readouterr().err
+
+
+def test_a_killed_runs_folder_is_removed_and_a_running_ones_is_not(tmp_path):
+    script = (
+        "import pathlib, sys\nfrom feedercast_sim.replay.folder import drafted\n"
+        "with drafted(pathlib.Path(sys.argv[1])):\n    print(flush=True)\n    input()"
+    )
+    command = [sys.executable, "-c", script, tmp_path]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        with drafted(tmp_path):
+            assert len(list(tmp_path.iterdir())) == 2
+        other.kill()
+    with drafted(tmp_path) as folder:
+        (folder / "risk.csv").touch()
+    assert [path.name for path in tmp_path.iterdir()] == ["risk.csv"]
 
 
 def test_the_backtest_is_printed_written_and_not_left_for_the_next_run(tmp_path, capsys):

@@ -96,10 +96,44 @@ def test_a_history_that_is_longer_than_the_state_keeps_withdraws_readings_too(tm
 
 
 @pytest.mark.parametrize("rows", [slice(-300, -250), slice(-500)], ids=["late", "older history"])
-def test_a_file_of_earlier_days_still_gives_the_coming_ones(tmp_path, rows):
+def test_a_file_of_earlier_days_still_gives_the_coming_ones_and_says_so(tmp_path, rows):
     forecast(LOAD_KW.drop(LOAD_KW.index[-300:-280]), ZONE, state=tmp_path)
     known_kw = LOAD_KW if rows.start else LOAD_KW.drop(LOAD_KW.index[-300:-280])
-    assert_same(forecast(LOAD_KW[rows], ZONE, state=tmp_path), forecast(known_kw, ZONE))
+    late, fresh = forecast(LOAD_KW[rows], ZONE, state=tmp_path), forecast(known_kw, ZONE)
+    assert late.risk.pop("warnings").str.contains("The forecast starts after the file's end").all()
+    assert_same(late, fresh._replace(risk=fresh.risk.drop(columns="warnings")))
+
+
+def test_a_file_with_a_past_date_is_no_correction_unless_the_user_says_so(tmp_path):
+    forecast(LOAD_KW[:-48], ZONE, state=tmp_path)
+    before, misdated_kw = (tmp_path / FILE_NAME).read_bytes(), LOAD_KW[-48:].shift(-7, "D")
+    with pytest.raises(UserError, match=r"that of 'a' for Tue 28 Jan 2025 .* Check the dates"):
+        forecast(misdated_kw, ZONE, state=tmp_path)
+    assert (tmp_path / FILE_NAME).read_bytes() == before
+    corrected_kw = misdated_kw.combine_first(LOAD_KW[:-48])
+    assert_same(
+        forecast(misdated_kw, ZONE, state=tmp_path, replace=True)[:2], forecast(corrected_kw, ZONE)[:2]
+    )
+
+
+def test_a_daily_file_may_correct_the_day_before_and_that_is_said(tmp_path, capsys):
+    risk_by_command(
+        tmp_path,
+        (LOAD_KW * np.where(np.arange(30 * 48) < 28 * 48, 1, 0.9)[:, None])[:-48],
+        "--state",
+        tmp_path,
+    )
+    risk = risk_by_command(tmp_path, LOAD_KW[-96:], "--state", tmp_path)
+    assert "State: the file corrects 96 readings" in capsys.readouterr().out
+    assert_same([risk], [risk_by_command(tmp_path, LOAD_KW)])
+
+
+def test_a_misdated_file_in_a_back_fill_is_pointed_out_whenever_it_moves_the_start(tmp_path):
+    forecast(LOAD_KW[:-96], ZONE, state=tmp_path)
+    misdated = forecast(LOAD_KW[-96:-48].shift(9, "D"), ZONE, state=tmp_path)
+    assert misdated.risk.warnings.str.contains("Check the file's dates. The state ended on Mon 3 Feb").all()
+    following = forecast(LOAD_KW[-48:], ZONE, state=tmp_path)
+    assert following.risk.warnings.str.contains("an earlier one had readings until Thu 13 Feb").all()
 
 
 def test_a_look_at_the_past_sees_no_later_reading_loses_none_and_says_so(tmp_path, learned):
@@ -177,6 +211,113 @@ def test_each_day_keeps_the_volts_that_were_measured_on_it(
         [risk_by_command(tmp_path, readings[-48:], *flags, power_factor, "--state", tmp_path)], [fresh]
     )
     assert sum(learned) == days_learned
+
+
+@pytest.mark.parametrize(
+    ("unit", "before", "after"),
+    [
+        (
+            "A",
+            ["--line-voltage", 400, "--power-factor", 0.9],
+            ["--line-voltage", 11000, "--power-factor", 0.9],
+        ),
+        ("A", ["--rating", "450A"], ["--line-voltage", 11000, "--power-factor", 0.9]),
+        ("kVA", ["--power-factor", 0.3], ["--power-factor", 0.9]),
+    ],
+)
+def test_a_meter_that_is_absent_follows_new_volts_and_power_factors(tmp_path, unit, before, after):
+    readings, after = LOAD_KW[-480:].add_suffix(f" ({unit})"), [*after, "--rating", 60]
+    risk_by_command(tmp_path, readings[:-48], *before, "--state", tmp_path)
+    risk = risk_by_command(tmp_path, readings.iloc[-48:, :1], *after, "--state", tmp_path)
+    readings.iloc[-48:, 1] = np.nan
+    assert_same([risk], [risk_by_command(tmp_path, readings, *after)])
+    assert (risk.p_overload > 0.99).all()
+
+
+def test_an_absent_meters_measured_volts_stay_under_a_new_power_factor(tmp_path):
+    phases = AMPS.assign(**{f"L{phase} (V)": 240 - LOAD_KW.a / 50 + phase for phase in (1, 2, 3)})[-480:]
+    readings = pd.concat([phases.assign(feeder="elm"), phases[:-48].assign(feeder="oak")])
+    flags = ["--rating", 200, "--power-factor"]
+    risk_by_command(tmp_path, readings[readings.index < phases.index[-48]], *flags, 0.5, "--state", tmp_path)
+    fresh = risk_by_command(tmp_path, readings, *flags, 0.9)
+    for _ in range(2):
+        assert_same([risk_by_command(tmp_path, readings[432:480], *flags, 0.9, "--state", tmp_path)], [fresh])
+
+
+def test_an_absent_meters_amps_need_volts_for_a_rating_in_kw(tmp_path, capsys):
+    risk_by_command(
+        tmp_path, LOAD_KW[["b"]][-192:].add_suffix(" (A)"), "--rating", "450A", "--state", tmp_path
+    )
+    file = save(LOAD_KW[["a"]][-192:], tmp_path / "load.csv")
+    assert feedercast("forecast", file, "--rating", 300, "--state", tmp_path, "--out", tmp_path) != 0
+    assert "the state's 'b' is in amps, with no volts" in capsys.readouterr().err
+
+
+def by_local_clock(folder, readings, *flags):
+    """The exit status."""
+    readings.to_csv(folder / "local.csv", date_format="%d/%m/%Y %H:%M", index_label="time")
+    return feedercast("forecast", folder / "local.csv", "--timezone", ZONE, "--out", folder, *flags)
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        (["--scale", 2], "--scale as 1, and it is now 2"),
+        (["--scale", "b=2"], "'b' were read with --scale NODE= as 1, and it is now 2"),
+        (["--timezone", "Asia/Tokyo"], "--timezone as Europe/London, and it is now Asia/Tokyo"),
+        (["--file-timezone", "America/Lima"], "it is now America/Lima"),
+        (["--unit", "kWh"], "--unit as kW, and it is now kWh"),
+        (["--stamp", "end"], "--stamp as start, and it is now end"),
+        (["--missing", "0"], "--missing as unset, and it is now 0"),
+    ],
+)
+def test_a_change_in_how_files_are_read_needs_the_whole_history(tmp_path, capsys, flags, said):
+    load_kw, state = LOAD_KW[: 12 * 48], ["--state", tmp_path]
+    assert by_local_clock(tmp_path, load_kw[:-48], *state) == 0
+    before = (tmp_path / FILE_NAME).read_bytes()
+    assert by_local_clock(tmp_path, load_kw[-48:], *state, *flags) != 0
+    assert said in capsys.readouterr().err
+    assert (tmp_path / FILE_NAME).read_bytes() == before
+    for rows in slice(-48), slice(-48, None):
+        assert by_local_clock(tmp_path, load_kw[rows], *state, *flags) == 0
+    assert by_local_clock(tmp_path, load_kw, *flags, "--out", tmp_path / "fresh") == 0
+    assert_same([table(tmp_path / "risk.csv")], [table(tmp_path / "fresh/risk.csv")])
+
+
+def test_a_new_zone_needs_the_whole_weather_too(tmp_path, capsys):
+    file, state = tmp_path / "weather.csv", ["--state", tmp_path]
+    flags = ["--weather", file, "--timezone", "Asia/Tokyo"]
+    WEATHER.tz_localize(None).to_csv(file, index_label="time")
+    assert by_local_clock(tmp_path, LOAD_KW, "--weather", file, *state) == 0
+    assert by_local_clock(tmp_path, LOAD_KW, *state) == 0
+    WEATHER[-192:].tz_localize(None).to_csv(file, index_label="time")
+    assert by_local_clock(tmp_path, LOAD_KW, *flags, *state) != 0
+    assert "temperature_c was read with --timezone as Europe/London" in capsys.readouterr().err
+    WEATHER.tz_localize(None).to_csv(file, index_label="time")
+    assert by_local_clock(tmp_path, LOAD_KW, *flags, *state) == 0
+    assert by_local_clock(tmp_path, LOAD_KW, *flags, "--out", tmp_path / "fresh") == 0
+    assert_same([table(tmp_path / "forecast.csv")], [table(tmp_path / "fresh/forecast.csv")])
+
+
+def test_a_meter_that_is_absent_is_not_left_at_an_old_scale(tmp_path, capsys):
+    assert by_local_clock(tmp_path, LOAD_KW[:480], "--state", tmp_path) == 0
+    assert by_local_clock(tmp_path, LOAD_KW[["a"]][:480], "--state", tmp_path, "--scale", 2) != 0
+    assert "'b' were read with --scale as 1" in capsys.readouterr().err
+
+
+def test_flags_that_read_a_file_as_before_are_no_change(tmp_path):
+    state, layout = ["--state", tmp_path, "--scale", "b=2"], tmp_path / "layout.toml"
+    assert by_local_clock(tmp_path, LOAD_KW[:480], *state) == 0
+    assert by_local_clock(tmp_path, LOAD_KW[480:528], *state, "--dates", "dmy", "--save-layout", layout) == 0
+    assert by_local_clock(tmp_path, LOAD_KW[528:576], "--state", tmp_path, "--layout", layout) == 0
+    assert by_local_clock(tmp_path, LOAD_KW[["a"]][576:624], "--state", tmp_path, "--unit", "kW") == 0
+
+
+def test_a_new_export_may_follow_the_old_once_the_user_says_so(tmp_path):
+    risk_by_command(tmp_path, LOAD_KW[:-96], "--state", tmp_path)
+    flags = ["--state", tmp_path, "--scale", 0.5]
+    risk_by_command(tmp_path, 2 * LOAD_KW[-96:-48], *flags, "--new-layout")
+    assert_same([risk_by_command(tmp_path, 2 * LOAD_KW[-48:], *flags)], [risk_by_command(tmp_path, LOAD_KW)])
 
 
 def test_a_meter_that_is_missing_from_todays_file_is_still_judged(tmp_path):

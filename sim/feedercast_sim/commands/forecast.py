@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import get_args
 
 from feedercast.arguments import local_date
 from feedercast.config import MAX_PLANNED_NODES, load_config
@@ -12,15 +13,17 @@ from feedercast.slots import slot_at
 from feedercast_sim import readers
 from feedercast_sim.commands import flags
 from feedercast_sim.planning import backtest
+from feedercast_sim.planning.admission import admit
+from feedercast_sim.planning.files import Format
 from feedercast_sim.planning.learning import HISTORY_STEPS, MAX_DAYS
 from feedercast_sim.planning.network import BATCH_NODES, Network, remembered
-from feedercast_sim.planning.results import TABLES, Results
+from feedercast_sim.planning.results import Results, replaced_tables
 from feedercast_sim.planning.run import DEFAULT_DAYS, Request, forecast_network
 from feedercast_sim.planning.state import FILE_NAME, open_state
 from feedercast_sim.planning.weather import coverage
 from feedercast_sim.readers.ratings import unmatched
 from feedercast_sim.readers.site import plain_config
-from feedercast_sim.report.words import Finding
+from feedercast_sim.report.words import Finding, counted
 
 _UNFINISHED = ".unfinished.sqlite"  # with no --state, a long run's models wait here until it ends
 
@@ -52,6 +55,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="keep what is learned here, and learn only what is new or changed",
     )
     parser.add_argument(
+        "--replace", action="store_true", help="with --state: the file is mostly corrections of kept readings"
+    )
+    parser.add_argument(
+        "--new-layout",
+        action="store_true",
+        help="with --state: the export has changed, so its file is read by other flags than the kept ones",
+    )
+    parser.add_argument(
         "--backtest",
         action="store_true",
         help="also show how honest the chances would have been in the file's past weeks, or spans of --days",
@@ -59,7 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, metavar="SITE.toml", help="for sums, ratings and holidays")
     flags.add_out(parser, "forecast")
     parser.add_argument(
-        "--format", choices=["csv", "parquet"], default="csv", help="of the tables; default: csv"
+        "--format", choices=get_args(Format), default="csv", help="of the tables; default: csv"
     )
     flags.add_jobs(parser)
     readers.add_arguments(parser)
@@ -76,6 +87,7 @@ def main(args: argparse.Namespace) -> None:
         config = given or plain_config(args.files[0].name, file.timezone, [*file.all_nodes, *absent])
         about_ratings = unmatched([node.id for node in config.nodes], args.rating)
         network = Network(flags.with_nodes(flags.for_replay(config), args), file.nodes, file.read, state)
+        corrected = admit(network, args.replace, args.new_layout)
         request = Request.of(
             network,
             args.days or DEFAULT_DAYS,
@@ -85,6 +97,9 @@ def main(args: argparse.Namespace) -> None:
         )
         request.require_weather_ahead()
         more, notes = list(_about_the_file(network)), list(file.understood)
+        if corrected:
+            notes.append(f"State: the file corrects {counted(corrected, 'reading')}")
+            print(notes[-1], flush=True)
         if args.weather:
             notes.append(_about_the_weather(args.weather, network, request))
             print(notes[-1], flush=True)
@@ -99,7 +114,7 @@ def main(args: argparse.Namespace) -> None:
 
 def _refuse_overwriting(args: argparse.Namespace) -> None:
     inputs = {Path(path).resolve() for path in [*args.files, *args.rating, args.weather or "."]}
-    for path in (args.out / f"{name}.{args.format}" for name in TABLES):
+    for path in (args.out / name for name in replaced_tables(args.out, args.format)):
         if path.resolve() in inputs:
             raise UserError(f"--out: {path} is one of the files being read")
 

@@ -61,11 +61,29 @@ def _shared_findings(request: Request) -> list[Finding]:
             "The chances assume weather like the last weeks', so a heatwave or a cold spell would raise them."
         )
         found.append(Finding(lack, detail))
-    if request.kept_stop > request.coming.start:
-        until = moment(request.days.clock_at(request.kept_stop))
-        detail = f"It has readings until {until}, which are kept but not used."
-        found.append(Finding("The state is newer than this forecast.", detail, True))
-    return found
+    return [*found, *_about_the_start(request)] if request.kept_stop else found
+
+
+def _about_the_start(request: Request) -> Iterator[Finding]:
+    """Wherever the file does not follow on from the state, one of them may have a wrong date."""
+    now, file, kept_stop = request.coming.start, request.file_slots, request.kept_stop
+
+    def at(slot: int) -> str:
+        return moment(request.days.clock_at(slot))
+
+    if kept_stop > now:
+        detail = f"It has readings until {at(kept_stop)}, which are kept but not used."
+        yield Finding("The state is newer than this forecast.", detail, True)
+    if file.stop < now:
+        yield Finding(
+            "The forecast starts after the file's end.",
+            f"The file ends on {at(file.stop)}, but an earlier one had readings until {at(now)}. "
+            "If that date is wrong, give --to with the file's last day.",
+            True,
+        )
+    if file.start - kept_stop >= DAY_STEPS:
+        detail = f"The state ended on {at(kept_stop)}, and the file starts on {at(file.start)}."
+        yield Finding("Check the file's dates.", detail, True)
 
 
 def shared_warnings(request: Request) -> list[str]:

@@ -19,6 +19,7 @@ from feedercast_sim.planning.meters import Meter
 from feedercast_sim.planning.series import Series
 from feedercast_sim.planning.state import KEPT_STEPS, State
 from feedercast_sim.readers import Readings
+from feedercast_sim.readers.electrical import Supply
 from feedercast_sim.report.words import moment
 from feedercast_sim.simulation.basis import Basis
 from feedercast_sim.simulation.case import make_case
@@ -62,12 +63,17 @@ class Network:
             if len(self.in_file) > 8:
                 some += " and more"
             raise UserError(f"the file has no readings for the node {missing[0]!r}; it has {some}")
-        stop = self._file_stop(last_day)
         if self.state:
-            self._refuse_the_future(self._file_stop(None) if last_day else stop)
+            self._refuse_the_future(self.file_slots.stop)
         if last_day:
-            return stop
+            return self._file_stop(last_day)
+        stop = self.file_slots.stop
         return max([stop, *(kept for kept in self.kept_stops() if kept - stop < REMEMBERED_STEPS)])
+
+    @cached_property
+    def file_slots(self) -> range:
+        """From the file's first row to the last reading of any of the nodes."""
+        return range(slot_at(self.sample.load_kw.index[0].timestamp()), self._file_stop(None))
 
     def kept_stops(self) -> list[int]:
         """The half-hour after the last reading that the state has of each of the meters."""
@@ -157,14 +163,19 @@ class Network:
             nodes.append(Node(node, history, alone.limits, alone.basis(node)))
         return nodes
 
-    def _readings(self, meters: Sequence[str], kept: range) -> Readings:
-        given = self._in_file(meters)
-        file = self.read(given) if given else None
-        by_meter = {
-            meter: Meter.of_file(file, meter) if file and meter in given else Meter() for meter in meters
+    def given(self, meters: Sequence[str]) -> dict[str, Meter]:
+        """As the file has them. One that it lacks has no readings."""
+        in_file = self._in_file(meters)
+        file = self.read(in_file) if in_file else self.sample
+        return {
+            name: Meter.of_file(file, name) if name in in_file else Meter(settings=file.method.settings(name))
+            for name in meters
         }
+
+    def _readings(self, meters: Sequence[str], kept: range) -> Readings:
+        by_meter = self.given(meters)
         if self.state:
-            by_meter = {name: _with_earlier(self.state, name, newer) for name, newer in by_meter.items()}
+            by_meter = {name: self._with_earlier(self.state, name, each) for name, each in by_meter.items()}
         firsts = (each.load_kw.first for each in by_meter.values() if len(each.load_kw.values))
         slots = range(max(min([kept[-1], *firsts]), kept.start), kept.stop)
         index = pd.to_datetime(np.arange(slots.start, slots.stop) * STEP_S, unit="s", utc=True)
@@ -172,14 +183,15 @@ class Network:
         measured = {meter: each.measured_over(slots) for meter, each in by_meter.items() if each.has_measured}
         return Readings(load_kw, self.days.timezone, (), measured=measured)
 
-
-def _with_earlier(state: State, name: str, newer: Meter) -> Meter:
-    """The state keeps the result."""
-    record = state.readings(name)
-    meter = Meter.of_record(record).updated(newer) if record else newer
-    if len(meter.load_kw.values) and (merged := meter.record()) != record:
-        state.keep_readings(name, meter.load_kw.stop, merged)
-    return meter
+    def _with_earlier(self, state: State, name: str, newer: Meter) -> Meter:
+        """The state keeps the result."""
+        record = state.readings(name)
+        meter = Meter.of_record(record).updated(newer) if record else newer
+        if record and not len(newer.load_kw.values):
+            meter = meter.under(Supply(self.sample.method.stated, self._by_id[name], f"the state's {name!r}"))
+        if len(meter.load_kw.values) and (merged := meter.record()) != record:
+            state.keep_readings(name, meter.load_kw.stop, merged)
+        return meter
 
 
 def remembered(state: State, in_file: Collection[str], sample: Readings) -> list[str]:

@@ -1,9 +1,10 @@
 """The end of `feedercast forecast`: its files, its report and what it prints."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
+from typing import get_args
 
 from feedercast.config import Config
 from feedercast_sim.planning.answer import Answer, ranked
@@ -30,6 +31,14 @@ _PRINTED_NODES = 10
 _RISK_ROWS = 500  # made at a time
 
 
+def replaced_tables(out: Path, form: Format) -> list[str]:
+    """Those that a run writes or removes: its own, and an earlier run's in another format."""
+    forms = [form]
+    with suppress(OSError):  # writing there will fail too, and say why
+        forms += [each for each in get_args(Format) if each != form and (out / f"risk.{each}").is_file()]
+    return [f"{name}.{each}" for each in forms for name in TABLES]
+
+
 class Results:
     """Takes the nodes as they come. Their rows wait on disk, and only the most urgent are kept for charts."""
 
@@ -49,7 +58,7 @@ class Results:
     ) -> None:
         """All the files, or none."""
         request = self._request
-        with drafted(self._out, f"backtest.{self._form}") as folder:
+        with drafted(self._out, *replaced_tables(self._out, self._form)) as folder:
             self._write_tables(outcomes, folder)
             self._keep_most_urgent()
             self._findings = findings(request, self._answers, about_ratings)

@@ -15,12 +15,13 @@ from msgspec.structs import replace as replace_keys
 
 from feedercast.config import Config
 from feedercast.errors import UserError
-from feedercast.slots import ONE_DAY, LocalDays
+from feedercast.slots import DAY_STEPS, ONE_DAY, LocalDays
 from feedercast_sim.parallel import progress_bar, stream
 from feedercast_sim.planning.answer import NodeForecast, forecast_node
 from feedercast_sim.planning.backtest import Trial, origins, past_forecasts, trials
 from feedercast_sim.planning.learning import HISTORY_STEPS, MAX_DAYS, Checkpoint, Course, Learner, restored
 from feedercast_sim.planning.network import BATCH_NODES, Network, Node
+from feedercast_sim.planning.series import Series
 from feedercast_sim.planning.state import State
 from feedercast_sim.planning.weather import KnownWeather, share_covered
 from feedercast_sim.simulation.case import Case
@@ -39,6 +40,7 @@ class Request:
     weather: KnownWeather
     backtest_days: int | None = None
     kept_stop: int = 0  # the half-hour after the state's last reading
+    file_slots: range = range(0)  # to the file's last reading
 
     @classmethod
     def of(
@@ -60,12 +62,15 @@ class Request:
                 weather[0], Case(site, now - HISTORY_STEPS, coming, coming, {}), weather[1]
             )
         if network.state:
-            known = known.after(network.state.covariates())
-            network.state.keep_covariates(known.to_keep(now, days))
+            known = known.after(_kept_weather(network.state, known, now, days))
+            is_of_a_file = weather and weather[1] is None  # a table's times have their own zone
+            zone = days.timezone if is_of_a_file or any(network.state.covariate_zones().values()) else ""
+            network.state.keep_covariates(known.to_keep(now, days), zone)
         # Learning needs two days' forecasts, and a longer horizon would only cost time.
         settings = replace_keys(network.config.forecast, horizon_days=2)
         course = Course(settings, days, known.as_of(now, days))
-        return cls(course, coming, day_count, known, backtest_days, max(network.kept_stops(), default=0))
+        kept_stop = max(network.kept_stops(), default=0)
+        return cls(course, coming, day_count, known, backtest_days, kept_stop, network.file_slots)
 
     def require_weather_ahead(self) -> None:
         if self.weather.name and not share_covered(self.course.covariates, self.coming):
@@ -100,6 +105,20 @@ class _Result(NamedTuple):
     forecast: NodeForecast
     trials: list[Trial]
     checkpoints: list[Checkpoint]  # the new ones
+
+
+def _kept_weather(state: State, given: KnownWeather, now: int, days: LocalDays) -> dict[str, Series]:
+    """Local times move with the zone, so what was read in another must be given again."""
+    kept = state.covariates()
+    for name, zone in state.covariate_zones().items():
+        if zone not in ("", days.timezone):
+            newer = given.as_of(now, days).get(name)
+            if newer is None or newer.first > max(kept.pop(name).first, now - HISTORY_STEPS) + DAY_STEPS:
+                raise UserError(
+                    f"the state's {name} was read with --timezone as {zone}, and it is now {days.timezone}. "
+                    "Give the whole history of the weather, or use a new state"
+                )
+    return kept
 
 
 def span(days: LocalDays, now: int, day_count: int) -> range:

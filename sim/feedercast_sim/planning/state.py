@@ -7,7 +7,8 @@ Format 1, which is the database's `user_version`, has three tables:
     checkpoints(node, slot, digest, learner)   a cache: a model that doesn't match is learned again
 
 `data` is a `Record` in MessagePack, compressed by zlib. Its arrays are little-endian doubles, a row for each
-half-hour. A later format must migrate the first two tables, and may empty the third.
+half-hour, and its `settings` say how they were read. A later format must migrate the first two tables, and
+may empty the third.
 """
 
 import sqlite3
@@ -23,6 +24,7 @@ from feedercast.errors import UserError
 from feedercast.slots import WEEK_STEPS, Floats
 from feedercast_sim.planning.learning import HISTORY_STEPS, Checkpoint
 from feedercast_sim.planning.series import Series
+from feedercast_sim.readers.method import Setting
 
 FORMAT = 1
 FILE_NAME = "state.sqlite"
@@ -46,6 +48,7 @@ class Record(msgspec.Struct, frozen=True):
     first: int  # the slot of each array's first row
     arrays: dict[str, tuple[tuple[int, ...], bytes]]  # each with its shape
     facts: dict[str, float | bool | str] = {}
+    settings: dict[str, Setting] = {}  # by flag; with none, any file may follow
 
     @classmethod
     def of(
@@ -89,12 +92,17 @@ class State:
         rows = self._database.execute("SELECT name, data FROM covariates")
         return {name: _unpacked(data, name).series()[name] for name, data in rows}
 
-    def keep_covariates(self, covariates: Mapping[str, Series]) -> None:
+    def covariate_zones(self) -> dict[str, str]:
+        """By name, the zone in which its file's times were read. Empty if it came from no file."""
+        rows = self._database.execute("SELECT name, data FROM covariates")
+        return {name: str(_unpacked(data, name).facts.get("timezone", "")) for name, data in rows}
+
+    def keep_covariates(self, covariates: Mapping[str, Series], timezone: str = "") -> None:
         for name, series in covariates.items():
             rows = np.flatnonzero(~np.isnan(series.values))[-KEPT_STEPS - 2 * WEEK_STEPS :]
             oldest = series.first + int(rows[0]) if len(rows) else series.stop
             first, values = series.within(range(oldest, series.stop))
-            record = Record.of(first, {name: values}, {})
+            record = Record.of(first, {name: values}, {"timezone": timezone} if timezone else {})
             self._database.execute("REPLACE INTO covariates VALUES (?, ?)", [name, _packed(record)])
 
     def checkpoints(self, node: str) -> list[Checkpoint]:

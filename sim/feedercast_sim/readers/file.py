@@ -14,6 +14,7 @@ from feedercast_sim.readers.describing import describe_layout
 from feedercast_sim.readers.gathering import Gathered
 from feedercast_sim.readers.inference import complete_layout
 from feedercast_sim.readers.layout import Layout, Stamp, published_layout
+from feedercast_sim.readers.method import Method, Origin
 from feedercast_sim.readers.node_loads import (
     NodeLoad,
     added,
@@ -53,6 +54,7 @@ class ReadingsFile:
         origins = _origins(readers, given)
         feeders = _feeders(origins, self._name) if given.sum_feeders else {}
         self.all_nodes = [*origins, *feeders]
+        self._method = _method(given, site, origins, feeders)
         wanted = site.only.intersection(self.all_nodes) or set(self.all_nodes)
         needed = wanted.union(*(feeders.get(node, ()) for node in wanted))
         self._convert({node: each for node, each in origins.items() if node in needed}, given, site)
@@ -96,6 +98,7 @@ class ReadingsFile:
             None if fine_kw is None else _frame(fine_kw, nodes, slots),
             measured,
             tuple(self.all_nodes),
+            self._method,
         )
 
     def _require_one_stamp(self) -> None:
@@ -182,6 +185,18 @@ def _origins(readers: list[Nodes], given: Layout) -> Origins:
     names = list(dict.fromkeys(name for reader in readers for name in reader.sources))
     _require_named("--rename", given.renames, names)
     return origins
+
+
+def _method(given: Layout, site: Site, origins: Origins, feeders: dict[str, list[str]]) -> Method:
+    by_node = {
+        node: [
+            Origin(reader.layout, bool(reader.rows.is_utc), [each.series for each in reader.sources[name]])
+            for reader, name in tables
+        ]
+        for node, tables in origins.items()
+    }
+    sums = {name: [each for node in members for each in by_node[node]] for name, members in feeders.items()}
+    return Method(replace_keys(given, timezone=given.timezone or site.timezone), by_node | sums)
 
 
 def _require_named(flag: str, given: Iterable[str], nodes: Sequence[str]) -> None:

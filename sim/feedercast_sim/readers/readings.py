@@ -7,6 +7,7 @@ from typing import ClassVar
 import pandas as pd
 
 from feedercast.slots import Floats
+from feedercast_sim.readers.method import Method
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Readings:
     fine_kw: pd.DataFrame | None = None  # at the file's own interval, if that is finer
     measured: Mapping[str, Measured] = field(default_factory=dict)  # with the rows of `load_kw`
     all_nodes: tuple[str, ...] = ()  # in the file, of which `--node` may have chosen some
+    method: Method = field(default_factory=Method)
 
     def of_nodes(self, nodes: Sequence[str]) -> "Readings":
         fine_kw = None if self.fine_kw is None else self.fine_kw[list(nodes)]

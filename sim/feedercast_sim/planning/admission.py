@@ -1,0 +1,59 @@
+"""Whether a file can join what the state has kept. It is checked whole, before any of it is committed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from feedercast.errors import UserError
+from feedercast_sim.planning.meters import Meter
+from feedercast_sim.planning.network import BATCH_NODES, Network
+from feedercast_sim.planning.state import State
+from feedercast_sim.report.words import moment
+
+_FEWEST_SUSPECT = 12  # changed readings; a file with fewer is taken as a correction
+
+
+def admit(network: Network, may_replace: bool = False, is_new_layout: bool = False) -> int:
+    """Returns how many kept readings the file corrects, and raises if it would spoil them.
+
+    A file with a wrong date differs from the kept readings nearly everywhere. One with corrections also has
+    new or unchanged readings, unless the user says with `may_replace` that it is all corrections.
+    """
+    if not (state := network.state):
+        return 0
+    given_count = changed_count = 0
+    example = ""
+    for name, older, newer in _meters(network, state):
+        change = older.change_of_settings(newer)
+        if older.is_covered_by(newer):
+            if change:  # the old readings may overhang the new, as after a change of zone
+                state.keep_readings(name, newer.load_kw.stop, newer.record())
+            continue
+        if change and not is_new_layout:
+            raise UserError(
+                f"the state's readings of {name!r} were read with {change}, so it has taken none of this "
+                "file. Give that meter's whole history, or use a new state. If the export has changed and "
+                "the kept readings are right, give --new-layout once"
+            )
+        changed_slots = older.slots_changed_by(newer)
+        changed_count += len(changed_slots)
+        given_count += int((np.abs(newer.load_kw.values) > 0).sum())  # nights of zero always agree
+        if len(changed_slots) and not example:
+            example = f"that of {name!r} for {moment(network.days.clock_at(int(changed_slots[0])))}"
+    if not may_replace and changed_count >= _FEWEST_SUSPECT and 2 * changed_count > given_count:
+        raise UserError(
+            f"most of the file's readings differ from those that the state has for the same times, such as "
+            f"{example}, so it has taken none of them. Check the dates, and the order of day and month. "
+            "If this file is the right one, give --replace"
+        )
+    return changed_count
+
+
+def _meters(network: Network, state: State) -> Iterator[tuple[str, Meter, Meter]]:
+    """Each one that the state has: as it is kept, and as the file gives it."""
+    kept = state.stops()
+    names = [name for name in network.config.metered_ids() if name in kept]
+    for start in range(0, len(names), BATCH_NODES):
+        for name, newer in network.given(names[start : start + BATCH_NODES]).items():
+            if record := state.readings(name):
+                yield name, Meter.of_record(record), newer
