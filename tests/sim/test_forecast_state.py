@@ -412,3 +412,14 @@ def test_format_1_opens_whole_with_amps_and_volts_by_phase(tmp_path):
     resumed = risk_by_command(tmp_path, readings[-4:], *flags, "--state", tmp_path)
     assert_same([resumed], [risk_by_command(tmp_path, readings, *flags)])
     assert resumed.worst_phase[0] == "L1"
+
+
+def test_format_1_opens_whole_with_how_it_was_read(tmp_path, capsys):
+    """Release 0.2.0 wrote it from `load.csv`, with `--scale 2`, and its models were emptied. Never again."""
+    load_kw = pd.read_csv(FORMAT_1 / "load.csv", index_col=0, parse_dates=True)
+    shutil.copy(FORMAT_1 / "scaled.sqlite", tmp_path / FILE_NAME)
+    newest = save(load_kw[-4:], tmp_path / "newest.csv")
+    assert feedercast("forecast", newest, "--state", tmp_path, "--out", tmp_path) != 0
+    assert "--scale as 2, and it is now 1" in capsys.readouterr().err
+    resumed = risk_by_command(tmp_path, load_kw[-4:], "--scale", 2, "--state", tmp_path)
+    assert_same([resumed], [risk_by_command(tmp_path, load_kw, "--scale", 2)])
