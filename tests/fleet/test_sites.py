@@ -170,6 +170,29 @@ def test_a_pause_for_a_site_that_the_worker_does_not_know_yet_holds_it_once_it_d
     assert {"cable works" in each["reason"] for each in commands_of(desk, "elm")} == {True}
 
 
+@pytest.mark.parametrize("at_the_restore", ["open", "closed", "absent", "without its battery"])
+def test_each_restore_holds_a_site_once_whatever_the_config_has_just_then(at_the_restore):
+    elm = config(clock="wall", battery=BATTERY)
+    then = {"absent": OAK, "without its battery": config(clock="wall")}.get(at_the_restore, elm)
+    desk = Desk(elm, now_s=START * STEP_S + 65)
+
+    def holds_after_a_restart():
+        desk.restart(elm)
+        desk.tick(desk.now_s + STEP_S)
+        return [each for each in desk.values() if each["topic"] == "status"][-1]["holds"]
+
+    assert holds_after_a_restart() == []
+    for _ in range(2):
+        desk.restart(then)
+        if at_the_restore != "closed":
+            desk.tick(desk.now_s + 5)
+        desk.work([lambda: desk.sites.hold_after_restore([0])])
+        [hold] = holds_after_a_restart()
+        assert (hold["kind"], commands_of(desk, "elm")[-1]["mode"]) == ("store_restored", "safe")
+        desk.send([Pause(False, hold=hold["id"])])
+        assert holds_after_a_restart() == []
+
+
 @pytest.mark.parametrize("is_running", [True, False], ids=["by a reload", "while no worker runs"])
 def test_a_site_that_is_removed_is_sent_a_stop(is_running):
     elm = config([{"id": "a", "rating_kw": 300}], clock="wall", battery=BATTERY)

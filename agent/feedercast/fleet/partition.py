@@ -9,6 +9,7 @@ from feedercast.config import Config
 from feedercast.errors import BadMessageError
 from feedercast.fleet import wire
 from feedercast.fleet.early_pauses import EarlyPauses
+from feedercast.fleet.restores import Restores
 from feedercast.fleet.storage import TableStorage
 from feedercast.fleet.table import WriteBuffer
 from feedercast.fleet.upgrade import open_storage
@@ -22,6 +23,10 @@ from feedercast.runtime.store import BufferedStore
 from feedercast.slots import SKEW_S, iso_slot, slot_at
 
 MAX_IDLE_S = SKEW_S  # so that a site still sees any step of the clock that would count
+
+RESTORED = Condition(
+    "store_restored", "The fleet's changelog was lost or restored, so it may lack a pause or an order."
+)
 
 MakeRunner = Callable[[Config, Stored], SiteRunner]
 Faults = tuple[Condition, ...]
@@ -53,6 +58,7 @@ class Partition:
 
     def __init__(
         self,
+        number: int,
         buffer: WriteBuffer,
         stored_sites: Iterable[str],
         outputs_topic: str,
@@ -62,7 +68,7 @@ class Partition:
         self.buffer, self.outputs = buffer, list[Outgoing]()
         self.open: dict[str, OpenSite] = {}
         self._outputs_topic, self._wall, self._monotonic = outputs_topic, wall, monotonic
-        self._may_be_running = set(stored_sites)
+        self._may_be_running, self._restores = set(stored_sites), Restores(number, buffer)
         # By site: pauses that await their turn. They must hold a site that an edit opens again meanwhile.
         self._heard: dict[str, dict[Position, Incoming]] = {}
 
@@ -74,9 +80,16 @@ class Partition:
             taken = Taken.of_fact(storage.fact(wire.TAKEN_FACT))
             self.open[site_id] = site = OpenSite(make_runner(config, storage), storage, taken)
             self._may_be_running.add(site_id)
+            self._hold_if_restored(site)
             for message in list(self._heard.get(site_id, {}).values()):
                 self.hear(site, message)
         return self.open[site_id]
+
+    def note_restore(self) -> None:
+        """Each site is held once for it: now, or whenever it is next opened with an asset."""
+        self._restores.add_one()
+        for site in self.open.values():
+            self._hold_if_restored(site)
 
     def save_site(self, site_id: str) -> None:
         """Before it is closed: commit what would otherwise wait for a later commit."""
@@ -167,6 +180,13 @@ class Partition:
             if store.commit:
                 self._apply(site_id, storage, store.commit)
             self._may_be_running.remove(site_id)
+
+    def _hold_if_restored(self, site: OpenSite) -> None:
+        config = site.runner.config
+        if config.assets and self._restores.is_new_to(config.site.id):
+            site.runner.latch(RESTORED)
+            self._restores.note_held(config.site.id)
+            self.commit(site)
 
     def _wake(self, site: OpenSite) -> None:
         """A site dates each input by the tick before it."""

@@ -30,9 +30,6 @@ log = logging.getLogger(__name__)
 
 BRIDGE_LAPSE_S = 6 * wire.BRIDGE_REPEAT_S  # so that a bridge which is taken away holds nothing for good
 
-RESTORED = Condition(
-    "store_restored", "The fleet's changelog was lost or restored, so it may lack a pause or an order."
-)
 UNHEARD = Condition("pauses_unheard", "The MQTT broker has not granted the bridge's subscriptions.")
 
 SolveWithin = Callable[[SolveRequest, float], Solved | SolveFailed]  # a deadline in seconds
@@ -107,11 +104,11 @@ class Sites:
 
     def hold_after_restore(self, partitions: Collection[int]) -> None:
         """Their changelog lacks what was once committed to it."""
+        for number in partitions:
+            self._partition(number).note_restore()
         for site_id, config in self._configs.items():
             if config.assets and (home := self._homes[site_id]) in partitions:
-                site = self._site(config, home)
-                site.runner.latch(RESTORED)
-                self._partition(home).commit(site)
+                self._site(config, home)  # so that its stop waits for no backlog
 
     def jobs(self, message: Incoming, partition: int) -> Iterator[Job]:
         """A message's work, a site at a time.
@@ -218,7 +215,7 @@ class Sites:
         if number not in self._partitions:
             buffer, stored_sites = WriteBuffer(self._table.read), self._table.site_ids(number)
             clocks = self._clock, self._monotonic
-            self._partitions[number] = Partition(buffer, stored_sites, self._topics.outputs, *clocks)
+            self._partitions[number] = Partition(number, buffer, stored_sites, self._topics.outputs, *clocks)
         return self._partitions[number]
 
     def _site(self, config: Config, number: int) -> OpenSite:

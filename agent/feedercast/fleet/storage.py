@@ -8,6 +8,8 @@
     <site>/records/<day>     that day's audit trail
     <site>/setups            the releases and configs that the records name
     <site>/early, early/<n>  pauses and resumes that came while the config lacked the site, and their number
+    <site>/restores          how many of its partition's restores it has been held for
+    /restores/<partition>    how often the changelog was found to be lost or restored
     /commits/<partition>     how many transactions the partition has had; see `writer.py`
 
 A commit is one small write. Its history and records are *folded* into their days when they are next read,
