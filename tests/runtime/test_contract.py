@@ -225,6 +225,19 @@ def test_a_retained_order_is_taken_once_and_undoes_no_later_message(start):
     assert station.orders == ["new"]
 
 
+def test_what_was_measured_under_an_order_outlasts_the_loss_of_the_models(start):
+    station = start()
+    station.order("tight", 0, 1.5, import_kw=1)
+    station.order("loose", 0, 1.5, import_kw=900)
+    station.wait(HOUR_S)
+    station.restart(station.process.lose_models)
+    chances = {each["order"]: each["p_met"] for each in station.sent("flexibility")[-1]["orders"]}
+    assert chances["tight"] == 0
+    station.wait(STEP_S)
+    verdicts = {each["order"]: (each["state"], each["unmeasured"]) for each in station.sent("limit")[-2:]}
+    assert verdicts == {"tight": ("missed", 0), "loose": ("met", 0)}
+
+
 def test_an_order_whose_plan_meets_a_bug_is_refused_and_the_site_goes_on(start, monkeypatch):
     station = start()
     station.process.on_bug = lambda _: None

@@ -90,7 +90,7 @@ def test_a_hold_or_an_order_that_a_restart_forgets_is_found_out(monkeypatch):
         hours=0.75,
     )
     assert not breached(case)
-    monkeypatch.setattr(AcceptedOrders, "unjudged", lambda _: OrderBook())
+    monkeypatch.setattr(AcceptedOrders, "unjudged", lambda *_, **__: OrderBook())
     monkeypatch.setattr(Interlock, "_save", lambda _: None)
     assert {"holds", "orders"} <= breached(case)
 

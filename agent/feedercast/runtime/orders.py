@@ -1,5 +1,7 @@
 """The orders that a site has accepted, stored apart from its models so that they outlast any rebuild."""
 
+import math
+
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -7,12 +9,12 @@ from feedercast.errors import BadMessageError
 from feedercast.events import LimitOrder
 from feedercast.outputs import OrderReply
 from feedercast.runtime.store import BufferedStore
-from feedercast.site.orders import OrderBook, StandingOrder
+from feedercast.site.orders import Measured, OrderBook, StandingOrder
 from feedercast.slots import slot_at
 from feedercast.snapshot import UnreadableSnapshotError
 
 FACT, WITHDRAWN_FACT, DEFERRED_FACT = "accepted_orders", "withdrawn_orders", "deferred_orders"
-CANCELLED_FACT = "cancelled_orders"
+CANCELLED_FACT, FLOWS_FACT = "cancelled_orders", "order_flows"
 MAX_DEFERRED = 200
 KEPT_CANCELLED = 500
 
@@ -24,6 +26,39 @@ class AcceptedOrder(Struct, frozen=True):
 
     def standing(self) -> StandingOrder:
         return StandingOrder(self.order, self.since_s or self.order.start_s)
+
+
+class OrderFlows:
+    """What was measured under each order. The history has only the load, so a rebuild could not tell."""
+
+    def __init__(self, store: BufferedStore) -> None:
+        self._store = store
+        self._measured = store.load_if_sound(FLOWS_FACT, dict[str, Measured]) or {}
+        self._noted_kw: dict[str, dict[int, float]] = {}  # to tell cheaply that nothing has changed
+
+    def recall(self, standing: StandingOrder, before: float) -> StandingOrder:
+        if measured := self._measured.get(key := _key(standing)):
+            standing.flow_kw, self._noted_kw[key] = measured.flow_kw(before), measured.flow_kw()
+        return standing
+
+    def note(self, book: OrderBook) -> None:
+        for standing in (*book.by_id.values(), *book.withdrawn):
+            if standing.flow_kw != self._noted_kw.get(key := _key(standing), {}):
+                self._noted_kw[key], self._measured[key] = dict(standing.flow_kw), standing.measured()
+                self._store.save(FLOWS_FACT, self._measured)
+
+    def keep_only(self, orders: list[StandingOrder]) -> None:
+        if over := self._measured.keys() - set(map(_key, orders)):
+            for key in over:
+                del self._measured[key]
+                self._noted_kw.pop(key, None)
+            self._store.save(FLOWS_FACT, self._measured)
+
+
+def _key(standing: StandingOrder) -> str:
+    """One for each time that an order is in force, which a renewal continues."""
+    order = standing.order
+    return f"{standing.since_s} {order.import_kw} {order.export_kw} {order.node}/{order.id}"
 
 
 class AcceptedOrders:
@@ -39,16 +74,21 @@ class AcceptedOrders:
             self._save_deferred()
         self._withdrawn = store.load_if_sound(WITHDRAWN_FACT, list[LimitOrder]) or []
         self._cancelled = store.load_if_sound(CANCELLED_FACT, list[str]) or []  # their ids, oldest first
+        self.flows = OrderFlows(store)
 
     def has_had(self, order_id: str) -> bool:
         return order_id in self._by_id or order_id in self._deferred or order_id in self._cancelled
 
-    def unjudged(self) -> OrderBook:
-        """For a site that is rebuilt."""
+    def unjudged(self, before: float = math.inf) -> OrderBook:
+        """For a site that is rebuilt, with the flows of the slots before that one."""
+        standing = (each.standing() for each in self._by_id.values() if not each.is_judged)
         return OrderBook(
-            {name: each.standing() for name, each in self._by_id.items() if not each.is_judged},
-            [StandingOrder(order, order.start_s) for order in self._withdrawn],
+            {each.order.id: self.flows.recall(each, before) for each in standing},
+            [self.flows.recall(each, before) for each in self._awaiting_readings()],
         )
+
+    def _awaiting_readings(self) -> list[StandingOrder]:
+        return [StandingOrder(order, order.start_s) for order in self._withdrawn]
 
     def note(self, reply: OrderReply) -> None:
         name = reply.order.id
@@ -112,3 +152,6 @@ class AcceptedOrders:
             )
             self._by_id, self._is_saved = {each.order.id: each for each in kept}, True
             self._store.save(FACT, self._by_id)
+            self.flows.keep_only(
+                [*(each.standing() for each in self._by_id.values()), *self._awaiting_readings()]
+            )

@@ -311,6 +311,7 @@ class SiteRunner:
             store.commit.facts |= self.decoder.devices.unsaved() | self._poller.unsaved()
             with self._containing_bugs():
                 if self._durable:
+                    self._orders.flows.note(self._durable.site.history.orders)
                     self._durable.snapshot_if_due(sure_slot)
                 self._metering.pass_time(self.now_s, self.status)
                 if self._durable:
@@ -488,7 +489,8 @@ class SiteRunner:
     def _go_back(self, durable: DurableSite) -> None:
         for answer in self._orders.go_back_to(self.now_s):
             self._publisher.publish(answer)
-        durable.go_back_to(slot_at(self.now_s), self._orders.unjudged())
+        slot = slot_at(self.now_s)
+        durable.go_back_to(slot, self._orders.unjudged(before=slot))
         self._adopt(durable.site)
         self.catch_up()
 

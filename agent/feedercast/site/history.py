@@ -114,6 +114,11 @@ class History:
         self._schedule.revised.update(nodes)
         self._schedule.request_plan()
 
+    @property
+    def orders(self) -> OrderBook:
+        """For reading."""
+        return self._state.progress.orders
+
     def recall_orders(self, orders: OrderBook) -> None:
         """Those that an earlier site accepted. One that has ended meanwhile still gets its verdict."""
         book = self._state.progress.orders

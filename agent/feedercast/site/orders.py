@@ -27,6 +27,18 @@ class Judging(NamedTuple):
     binds_own_time: bool  # an order holds from second to second, and not for the means of half-hours
 
 
+class Measured(NamedTuple):
+    """All that a verdict needs of an order's flows, in little room. It is stored, so its fields stay."""
+
+    spans: list[tuple[int, int]]  # the start and stop of each run of measured slots
+    past_limit_kw: dict[int, float]  # by slot
+
+    def flow_kw(self, before: float = math.inf) -> dict[int, float]:
+        """No limit is negative, so 0 stands for any flow that was within it."""
+        slots = (slot for span in self.spans for slot in range(*span) if slot < before)
+        return {slot: self.past_limit_kw.get(slot, 0.0) for slot in slots}
+
+
 @dataclass
 class StandingOrder:
     order: LimitOrder  # as it was sent
@@ -50,6 +62,15 @@ class StandingOrder:
     @property
     def awaits_readings(self) -> bool:
         return bool(self.whole) and self.whole[-1] not in self.flow_kw
+
+    def measured(self) -> Measured:
+        flow_kw, order = self.flow_kw, self.order
+        starts = sorted(slot for slot in flow_kw if slot - 1 not in flow_kw)
+        stops = sorted(slot + 1 for slot in flow_kw if slot + 1 not in flow_kw)
+        most_kw = math.inf if order.import_kw is None else order.import_kw
+        least_kw = -math.inf if order.export_kw is None else -order.export_kw
+        past_limit_kw = {slot: float(kw) for slot, kw in flow_kw.items() if not least_kw <= kw <= most_kw}
+        return Measured(list(zip(starts, stops, strict=True)), past_limit_kw)
 
     def until(self, end_s: int) -> "StandingOrder":
         order = replace(self.in_force, end_s=min(end_s, self.order.end_s))
