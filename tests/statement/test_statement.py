@@ -138,6 +138,17 @@ def test_an_order_counts_in_each_month_that_it_was_in_force_though_it_was_withdr
         assert row["orders_cancelled"] == "0"
 
 
+def test_an_order_that_its_site_cancelled_as_not_begun_awaits_no_verdict(tmp_path):
+    """A site's time lags the records' by up to a tick, and by more after a step of the clock."""
+    cancelled = OrderReply(FIRST, LimitOrder("brief"), "cancelled")
+    answers = [
+        answer("brief", "accepted", FIRST, FIRST, steps=4000),
+        records.of_output(cancelled, FIRST * STEP_S + 3, "MQTT"),
+    ]
+    row = stated(tmp_path, exported(tmp_path / "elm", [*half_hour(FIRST), *answers]))["elm"]
+    assert (row["orders_cancelled"], row["orders_unjudged"]) == ("1", "0")
+
+
 def test_exports_that_overlap_count_nothing_twice(tmp_path):
     whole = stated(tmp_path, exported(tmp_path / "whole", MONTH))
     parts = range(FIRST + 24), range(FIRST + 2, 1 << 30)

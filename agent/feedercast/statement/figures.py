@@ -234,8 +234,12 @@ def _last_answers(answers: list[OrderRow]) -> list[OrderRow]:
 
 
 def _withdrawn(old: OrderRow, by: OrderRow) -> OrderRow | None:
-    """What is left of an order that is cancelled or replaced. If it has begun, a verdict is still owed."""
-    at = by.at or by.time
-    if old.start and old.end and old.start < at:
-        return replace(old, end=min(old.end, at))
+    """What is left of an order that is cancelled or replaced. It has had no verdict.
+
+    Only one with a whole half-hour is judged later. A shorter one had not begun by its site's time.
+    """
+    if old.start and old.end:
+        end = min(old.end, by.at or by.time)
+        if next_boundary(old.start.timestamp()) < slot_at(end.timestamp()):
+            return replace(old, end=end)
     return replace(old, state="cancelled") if by.state == "cancelled" else None
