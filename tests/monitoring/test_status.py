@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from feedercast import cli
 from feedercast.conditions import EFFECTS, Condition
 from feedercast.credentials import load_credentials
-from feedercast.events import BatteryReport, Reading, TopOil, Weather
+from feedercast.events import BatteryReport, LimitOrder, Reading, TopOil, Weather
 from feedercast.gateway import health
 from feedercast.gateway.agent import Agent
 from feedercast.gateway.page import routes
@@ -125,6 +125,12 @@ def test_a_transformer_past_its_nameplate_shows_its_hot_spot_and_no_overload(gat
     assert "Top oil 51 °C measured; corrects the model by +0 K" in text
     assert "Over its rating" not in text
     assert "ALARM: overload since" not in text
+
+
+def test_an_order_above_a_transformers_continuous_rating_is_shown_as_its_limit(gateway):
+    gateway.start(tables=f"[nodes.transformer]\n{BATTERY}")
+    send(gateway.client, [LimitOrder("flex", "a", NOW * STEP_S, (NOW + 4) * STEP_S, import_kw=400)])
+    gateway.says(r"Rating 3\d\d kW continuous; it is judged by its heat\n Import limit 400 kW by order")
 
 
 def test_a_rejected_reading_leaves_the_axis_alone_and_an_imported_sum_has_a_load(gateway):

@@ -141,7 +141,8 @@ class NodeCard:
         ratings = self._seen.import_rating_kw, self._seen.export_rating_kw
         tightest, standing = (np.ravel(self._series.tighter_limits(now, each)) for each in (True, False))
         if ratings[0] and ratings[0] == ratings[1]:
-            yield Figure("Rating", kw(ratings[0]), "import or export")
+            note = "continuous; it is judged by its heat" if self._seen.transformer else "import or export"
+            yield Figure("Rating", kw(ratings[0]), note)
         for direction, rating_kw, limit_kw, standing_kw in zip(
             SIGNS, ratings, tightest, standing, strict=True
         ):

@@ -10,7 +10,7 @@ from feedercast.gateway.page.charts import Series, series
 from feedercast.gateway.page.listings import order_of
 from feedercast.gateway.page.past import Past
 from feedercast.gateway.page.wording import Now
-from feedercast.limits import Bounds, Limits
+from feedercast.limits import SIGNS, Bounds, Limits
 from feedercast.monitoring.view import SiteView
 from feedercast.outputs import LEVELS
 from feedercast.slots import ONE_DAY, Floats
@@ -123,11 +123,14 @@ class NodeSeries:
         return bounds
 
     def tighter_limits(self, slots: range, with_orders: bool = True) -> Bounds:
-        """Those of connections and orders, where they are below the rating."""
+        """Those of connections and orders, where they are below the rating, or a transformer's current."""
         limits = self._limits.with_orders(
             each for each in self._orders if with_orders and each.node == self._id
         )
-        pairs = zip(limits.bounds(self._id, slots), limits.ratings(self._id, slots), strict=True)
+        ratings = limits.ratings(self._id, slots)
+        if unit := limits.on_heat(self._id):
+            ratings = Bounds(*(np.full(len(slots), unit.most_kw(sign)) for sign in SIGNS.values()))
+        pairs = zip(limits.bounds(self._id, slots, is_heat_known=bool(unit)), ratings, strict=True)
         return Bounds(*(np.where(limit_kw < rating_kw, limit_kw, np.inf) for limit_kw, rating_kw in pairs))
 
     def excesses(self, values_kw: Series, slots: range) -> Iterator[Excess]:
