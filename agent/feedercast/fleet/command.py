@@ -83,15 +83,12 @@ def _sole_worker(folder: Path) -> Iterator[None]:
 
 
 def _serve_http(
-    stack: ExitStack, settings: HttpConfig | None, port: int | None, metrics: FleetMetrics, worker: Worker
+    stack: ExitStack, settings: HttpConfig, port: int | None, metrics: FleetMetrics, worker: Worker
 ) -> None:
-    """Workers may share a machine, so a port that nobody asked for need not be free."""
-    chosen = settings or HttpConfig()
+    """To run without its port would let another worker answer for this one's health and alarms."""
     if port is not None:
-        chosen = convert({"host": chosen.host, "port": port}, HttpConfig, "--port")
+        settings = convert({"host": settings.host, "port": port}, HttpConfig, "--port")
     try:
-        stack.enter_context(serving(chosen, metrics.registry, worker.faults))
+        stack.enter_context(serving(settings, metrics.registry, worker.faults))
     except UserError as error:
-        if settings or port:
-            raise
-        log.warning("This worker serves no metrics (%s); give it a --port", error)
+        raise UserError(f"{error}; give each worker on a machine its own, with --port") from error
