@@ -7,14 +7,17 @@ import shutil
 import signal
 import time
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
+from aiokafka import TopicPartition
 
 from feedercast.events import Tick
 from feedercast.fleet import wire
-from feedercast.fleet.bridge.inputs import STALL_S
+from feedercast.fleet.bridge.inputs import BACKLOG_S, STALL_S, InputRelay
 from feedercast.fleet.bridge.routes import ALL_INPUTS, Routes
 from feedercast.fleet.bridge.statuses import FRESH_S
+from feedercast.fleet.bridge.waited_pauses import ASK_S
 from feedercast.fleet.bridge.wills import Wills
 from feedercast.messages import render
 from feedercast.outputs import Command
@@ -208,13 +211,60 @@ def test_while_a_pause_could_be_lost_the_bridge_says_so_and_passes_on_only_stops
         both.send_command(-40)
         both.restart_mqtt("max_qos 0", "")
         both.await_status("All is well", ["elm"])
-        assert both.commands_kw() == [0, -40]
+        wait_for(lambda: both.commands_kw() == [0, -40], "the command that had waited")
 
         def told():
             records = both.rig.client.records(both.rig.topics.inputs)
             return [wire.parse_bridge_state(each.value) for each in records if each.key == wire.BRIDGE_KEY]
 
         wait_for(lambda: told()[:1] + told()[-1:] == [True, False], "the workers to be told")
+
+
+@pytest.mark.parametrize("is_stopped", [True, False], ids=["of the site", "of another asset"])
+def test_a_command_waits_until_the_worker_has_taken_a_pause_that_had_waited(tmp_path, kafka, is_stopped):
+    async def commit_as_the_workers(offset):
+        async with both.rig.cluster.consumer(group_id=both.rig.cluster.settings.prefix) as consumer:
+            consumer.assign([partition := TopicPartition(both.rig.topics.inputs, 0)])
+            await consumer.commit({partition: offset})
+
+    with Bridged(tmp_path, kafka) as both:
+        process = both.start()
+        both.await_live()
+        process.kill()
+        both.send_command(40)
+        both.send_status("elm")
+        for _ in range(300):  # more than the broker sends at once
+            both.client.publish("feedercast/elm/in/probe", b"", wait=False)
+        both.client.publish("feedercast/elm/in/pause", pause := b'{"paused": true}')
+        both.start()
+        both.delivery_of(pause)
+        both.await_status("All is well", ["elm"])
+        [offset] = [e.offset for e in both.rig.client.records(both.rig.topics.inputs) if e.value == pause]
+        both.rig.client.run(commit_as_the_workers(offset))
+        time.sleep(1.5 * ASK_S)
+        assert both.commands_kw() == []
+
+        if is_stopped:
+            both.send_command(0)
+        both.rig.client.run(commit_as_the_workers(offset + 1))
+        assert wait_for(both.commands_kw) == [0 if is_stopped else 40]
+        both.send_command(-40)
+        wait_for(lambda: both.commands_kw()[1:] == [-40], "the next command")
+
+
+def test_a_broker_that_is_never_quiet_bars_commands_only_for_a_while_despite_stalls(routes, monkeypatch):
+    now_s = 0
+    monkeypatch.setattr("feedercast.fleet.bridge.inputs.time", SimpleNamespace(monotonic=lambda: now_s))
+    relay, barred_s = InputRelay(None, "in", routes, None), 0
+    while not relay.has_read_backlog() and barred_s < 10 * BACKLOG_S:
+        barred_s += 1
+        now_s += 1 if barred_s % 20 else 2 * STALL_S
+        asyncio.run(relay.take([]))
+    assert BACKLOG_S < barred_s < 1.1 * BACKLOG_S
+    now_s += 2 * STALL_S
+    assert not relay.has_read_backlog()
+    asyncio.run(relay.take([]))
+    assert not relay.has_read_backlog()
 
 
 def test_sighup_makes_the_bridge_take_a_renewed_certificate(tmp_path, kafka):

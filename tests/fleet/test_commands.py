@@ -1,16 +1,24 @@
 """The commands around a worker: `import`, `export` and `bridge`."""
 
+import asyncio
 import csv
 import signal
+import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 
 import pytest
 
 from feedercast.cli import main
+from feedercast.config.gateway import HttpConfig
+from feedercast.errors import UserError
 from feedercast.events import Pause
+from feedercast.fleet.command import _serve_http
+from feedercast.fleet.faust_adapter import workers_group
+from feedercast.fleet.metrics import FleetMetrics
 from feedercast.slots import DAY_STEPS, iso_slot, slot_at
 from tests.broker import HOST, Broker, Client, free_port, wait_for
 from tests.fleet.rig import FleetRig, write_fleet
@@ -35,6 +43,10 @@ def bridge(path):
             yield process
         finally:
             process.kill()
+
+
+async def offsets_of_workers(rig):
+    return await rig.cluster.group_offsets(workers_group(rig.cluster), range(rig.partitions))
 
 
 def rows_of(path):
@@ -85,6 +97,7 @@ def test_a_fleet_imports_takes_a_new_site_speaks_mqtt_and_exports(tmp_path, kafk
             wait_for(lambda: worker.metric("feedercast_inputs_total", kind="Reading"), "the mapped reading")
             wait_for(lambda: not worker.metric("feedercast_fleet_consumer_lag_messages"), "its commit")
         assert worker.stop() == 0
+        assert any(asyncio.run(offsets_of_workers(rig)).values())  # by which the bridge sees a pause taken
 
         assert main(["export", str(rig.path), f"--out={out}"]) == 0
         assert [(each.slot, each.load_kw) for each in tidy_values(out / "oak/load.csv")] == [(now - 1, 5.0)]
@@ -95,6 +108,13 @@ def test_a_fleet_imports_takes_a_new_site_speaks_mqtt_and_exports(tmp_path, kafk
         assert main(["import", str(rig.path), str(out / "elm/load.csv"), "--site=elm"]) == 0
         assert f"elm: Sent 0 values; {3 * DAY_STEPS} were known" in capsys.readouterr().out
         assert not rig.client.values(rig.topics.dead_letters)
+
+
+def test_a_worker_whose_port_is_taken_does_not_start():
+    with socket.create_server((HOST, 0)) as taken, ExitStack() as stack:
+        settings, worker = HttpConfig(port=taken.getsockname()[1]), SimpleNamespace(faults=list)
+        with pytest.raises(UserError, match=r"can't listen on .* with --port"):
+            _serve_http(stack, settings, None, FleetMetrics(), worker)
 
 
 @pytest.mark.parametrize(

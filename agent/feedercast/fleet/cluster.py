@@ -67,14 +67,21 @@ class Cluster:
         """The next offset of each partition; nothing if the topic is missing."""
         return await self._ends(self.topics.changelog, "read_uncommitted")
 
+    async def output_ends(self) -> dict[int, int]:
+        return await self._ends(self.topics.outputs, "read_uncommitted")
+
     async def commit_counts(self, partitions: Iterable[int]) -> dict[int, int | None]:
         """As the counting group has them. Kafka forgets one that has not changed for 7 days, by default."""
+        return await self.group_offsets(self.counting_group, partitions)
+
+    async def group_offsets(self, group: str, partitions: Iterable[int]) -> dict[int, int | None]:
+        """Those that it has committed for the input topic."""
         if not (asked := [TopicPartition(self.topics.inputs, number) for number in partitions]):
             return {}
         async with self.admin() as admin:
-            found = await admin.list_consumer_group_offsets(self.counting_group, partitions=asked)
+            found = await admin.list_consumer_group_offsets(group, partitions=asked)
             if len(found) < len(asked):  # aiokafka passes over an error of the whole group
-                raise CoordinatorNotAvailableError(self.counting_group)
+                raise CoordinatorNotAvailableError(group)
         return {tp.partition: each.offset if each.offset >= 0 else None for tp, each in found.items()}
 
     async def batches(

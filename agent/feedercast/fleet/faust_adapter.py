@@ -100,6 +100,11 @@ def _credentials(cluster: Cluster) -> Credentials | None:
     return SSLCredentials(login.tls) if login.tls else None
 
 
+def workers_group(cluster: Cluster) -> str:
+    """Their consumer group: the prefix, unless `[faust]` has an `id` or a `version`."""
+    return str(make_app(cluster, Path()).conf.id)
+
+
 def data_dir(app: faust.App) -> Path:
     return Path(app.conf.datadir)
 

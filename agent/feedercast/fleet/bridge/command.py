@@ -17,9 +17,11 @@ from feedercast.fleet.bridge.inputs import InputRelay, tell_of_subscriptions
 from feedercast.fleet.bridge.outputs import OutputRelay
 from feedercast.fleet.bridge.routes import Routes
 from feedercast.fleet.bridge.statuses import FRESH_S, Statuses
+from feedercast.fleet.bridge.waited_pauses import WaitedPauses
 from feedercast.fleet.bridge.wills import Wills
 from feedercast.fleet.cluster import CONNECT_S, Cluster
 from feedercast.fleet.config import Fleet, load_fleet
+from feedercast.fleet.faust_adapter import workers_group
 from feedercast.fleet.provision import prepare
 from feedercast.fleet.reloading import Reloader
 from feedercast.monitoring import logs
@@ -65,21 +67,24 @@ class Bridge:
         group: dict[str, Any] = {"group_id": self._name, "enable_auto_commit": False}
         async with cluster.producer() as producer, cluster.consumer(**group) as consumer:
             starts = await _start_reading(consumer, cluster)
-            relay = self._relay(producer, consumer, partitions)
-            await asyncio.gather(self._recall_statuses(consumer, starts), relay)
+            pauses = WaitedPauses(cluster, workers_group(cluster))
+            relay = self._relay(producer, consumer, partitions, pauses)
+            await asyncio.gather(self._recall_statuses(consumer, starts), relay, pauses.follow_workers())
 
     def _renew_credentials(self, _edited: Fleet) -> None:
         self._cluster.login.renew()
         self._credentials = load_credentials(self._settings, self._cluster.fleet.path)
 
-    async def _relay(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, partitions: int) -> None:
+    async def _relay(
+        self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, partitions: int, pauses: WaitedPauses
+    ) -> None:
         """Each reload makes it connect again, with the sites' topics and the credentials as they are then."""
         fleet = self._cluster.fleet
         while True:
             routes = Routes(fleet.sites)
             with closing(self._connect(routes)) as client:
-                inputs = InputRelay(producer, self._cluster.topics.inputs, routes)
-                outputs = OutputRelay(consumer, client, routes, self._statuses, self._wills)
+                inputs = InputRelay(producer, self._cluster.topics.inputs, routes, pauses)
+                outputs = OutputRelay(consumer, client, routes, self._statuses, self._wills, inputs, pauses)
                 telling = tell_of_subscriptions(client, producer, self._cluster.topics, partitions)
                 work = [_poll(client, inputs, outputs), outputs.run(), telling]
                 if self._wills:

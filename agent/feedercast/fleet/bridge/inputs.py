@@ -7,17 +7,21 @@ import time
 from collections.abc import Sequence
 
 from aiokafka import AIOKafkaProducer
+from aiokafka.structs import RecordMetadata
 
 from feedercast import messages
 from feedercast.devices.mapping import RawMessage
 from feedercast.fleet import wire
 from feedercast.fleet.bridge.routes import Routes
+from feedercast.fleet.bridge.waited_pauses import WaitedPauses
 from feedercast.fleet.writer import send_all
 from feedercast.gateway.backlog import BacklogProbe
+from feedercast.runtime.decoder import pause_in
 from feedercast.transports.mqtt.client import ClientEvent, Connected, Pong, Received, ReconnectingClient
 
 LOOK_S = 0.2
 STALL_S = 2.0  # without taking a message, after which some may have waited
+BACKLOG_S = 60.0  # of reading, after which a broker that is never quiet is taken to have no backlog
 
 
 async def tell_of_subscriptions(
@@ -38,23 +42,28 @@ async def tell_of_subscriptions(
 class InputRelay:
     """It judges no message, but says in a header how each was delivered."""
 
-    def __init__(self, producer: AIOKafkaProducer, topic: str, routes: Routes) -> None:
-        self._producer, self._topic, self._routes = producer, topic, routes
+    def __init__(self, producer: AIOKafkaProducer, topic: str, routes: Routes, pauses: WaitedPauses) -> None:
+        self._producer, self._topic, self._routes, self._pauses = producer, topic, routes, pauses
         self._backlog = BacklogProbe()
         self._stream = ""
         self._taken_s = time.monotonic()
+        self._reading_s = 0.0  # spent on the present backlog
+        self._is_behind = True
+
+    def has_read_backlog(self) -> bool:
+        """Whether Kafka has every pause that had waited at the broker."""
+        return not self._is_behind and time.monotonic() - self._taken_s <= STALL_S
 
     async def take(self, events: Sequence[ClientEvent]) -> None:
         """Call it at every poll, even with no events."""
-        before_s, self._taken_s = self._taken_s, time.monotonic()
-        if self._taken_s - before_s > STALL_S:
-            self._backlog.reset()
+        self._pass_time()
         stored = []
         for event in events:
             match event:
                 case Connected(connection):
                     self._stream = secrets.token_hex(8)
                     self._backlog.connected(connection)
+                    self._is_behind, self._reading_s = True, 0.0
                 case Pong(connection):
                     self._backlog.answered(connection)
                 case Received(message):
@@ -68,15 +77,33 @@ class InputRelay:
             if isinstance(event, Received) and event.acknowledge:
                 event.acknowledge()
         self._backlog.all_acknowledged()
+        if self._backlog.is_drained or self._reading_s > BACKLOG_S:
+            self._is_behind = False
 
-    async def _send(self, site_id: str, message: RawMessage) -> asyncio.Future[object]:
+    def _is_waited_pause(self, site_id: str, message: RawMessage) -> bool:
+        pause = pause_in(site_id, message) if self._is_behind or message.retained else None
+        return pause is not None and pause.paused
+
+    def _pass_time(self) -> None:
+        """A stall within a backlog does not start its time again, or stalls could bar commands for ever."""
+        before_s, self._taken_s = self._taken_s, time.monotonic()
+        if self._taken_s - before_s <= STALL_S:
+            self._reading_s += self._taken_s - before_s
+            return
+        self._backlog.reset()
+        if not self._is_behind:
+            self._is_behind, self._reading_s = True, 0.0
+
+    async def _send(self, site_id: str, message: RawMessage) -> asyncio.Future[RecordMetadata]:
         is_live = self._backlog.is_drained and not message.retained
         delivery = wire.Delivery(self._stream, is_live, message.retained)
-        stored: asyncio.Future[object] = await self._producer.send(
+        stored: asyncio.Future[RecordMetadata] = await self._producer.send(
             self._topic,
             message.payload[: messages.MAX_PAYLOAD_BYTES + 1],  # enough for a worker to refuse it
             site_id.encode(),
             timestamp_ms=round(1000 * message.arrived_s),
             headers=[(wire.TOPIC_HEADER, message.topic.encode()), wire.delivery_header(delivery)],
         )
+        if self._is_waited_pause(site_id, message):
+            self._pauses.add(site_id, await stored)
         return stored

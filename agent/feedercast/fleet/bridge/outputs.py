@@ -10,8 +10,10 @@ from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 
 from feedercast import messages
 from feedercast.fleet import wire
+from feedercast.fleet.bridge.inputs import InputRelay
 from feedercast.fleet.bridge.routes import Routes
 from feedercast.fleet.bridge.statuses import Statuses
+from feedercast.fleet.bridge.waited_pauses import WaitedPauses
 from feedercast.fleet.bridge.wills import Wills
 from feedercast.messages import Message, supersedes
 from feedercast.transports.mqtt.client import ClientEvent, Connected, Delivered, ReconnectingClient, Sender
@@ -21,7 +23,7 @@ log = logging.getLogger(__name__)
 WAIT_S = 0.1
 BATCH_RECORDS = 200
 
-Unsent = dict[str, list[Message]]  # the commands on each topic that no later one supersedes
+Unsent = dict[tuple[str, str], list[Message]]  # by site and topic: commands that no later one supersedes
 
 
 class OutputRelay:
@@ -34,9 +36,12 @@ class OutputRelay:
         routes: Routes,
         statuses: Statuses,
         wills: Wills | None,
+        inputs: InputRelay,
+        pauses: WaitedPauses,
     ) -> None:
         self._consumer, self._client, self._routes = consumer, client, routes
         self._statuses, self._wills = statuses, wills
+        self._inputs, self._pauses = inputs, pauses
         self._connection: Sender | None = None
         self._unanswered: dict[int, Message] = {}
         self._must_repeat = False
@@ -67,7 +72,7 @@ class OutputRelay:
             # A command waits until its partition's backlog is read, as a stop may follow it there.
             positions = {tp: await consumer.position(tp) for tp in commands}
             read = {tp: at for tp, at in positions.items() if at >= consumer.last_stable_offset(tp)}
-            due = [command for tp in read for command in self._release(commands[tp])]
+            due = [command for tp, at in read.items() for command in self._release(commands[tp], tp, at)]
             if not await self._publish(connection, due + others + self._new_statuses(shown)):
                 return
             if done := {tp: at for tp, at in read.items() if not commands[tp]}:
@@ -82,21 +87,22 @@ class OutputRelay:
                 continue
             message = self._routes.to_message(wire.site_of(record), record.value or b"")
             if message and message.expires_s:
-                earlier = commands.get(message.topic, ())
-                commands[message.topic] = [*(old for old in earlier if not supersedes(message, old)), message]
+                key = wire.site_of(record), message.topic
+                earlier = commands.get(key, ())
+                commands[key] = [*(old for old in earlier if not supersedes(message, old)), message]
             elif message:
                 others.append(message)
         return others
 
-    def _release(self, commands: Unsent) -> list[Message]:
-        """While a pause might not be heard, only a stop goes out."""
-        is_subscribed = self._client.is_subscribed
-        topics = [
-            topic
-            for topic, each in commands.items()
-            if is_subscribed or messages.parse_command(each[-1].payload).is_stop
-        ]
-        return [each for topic in topics for each in commands.pop(topic)]
+    def _release(self, commands: Unsent, tp: TopicPartition, position: int) -> list[Message]:
+        """While a pause might not have been heard, or not acted on, only a stop goes out. The others wait."""
+        hears_pauses = self._client.is_subscribed and self._inputs.has_read_backlog()
+        due = []
+        for (site_id, topic), waiting in list(commands.items()):
+            may_command = hears_pauses and self._pauses.may_command(site_id, tp.partition, position)
+            if may_command or messages.parse_command(waiting[-1].payload).is_stop:
+                due += commands.pop((site_id, topic))
+        return due
 
     def _new_statuses(self, shown: dict[str, tuple[object, Message]]) -> list[Message]:
         """A status goes out once its site has a will, and again whenever a will may have replaced it."""
