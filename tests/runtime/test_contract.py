@@ -227,9 +227,9 @@ def test_a_retained_order_is_taken_once_and_undoes_no_later_message(start):
 
 def test_what_was_measured_under_an_order_outlasts_the_loss_of_the_models(start):
     station = start()
-    station.order("tight", 0, 1.5, import_kw=1)
-    station.order("loose", 0, 1.5, import_kw=900)
-    station.wait(HOUR_S)
+    station.order("tight", 0, 3.5, import_kw=1)
+    station.order("loose", 0, 3.5, import_kw=900)
+    station.wait(3 * HOUR_S)  # as a rebuild takes the latest readings again
     station.restart(station.process.lose_models)
     chances = {each["order"]: each["p_met"] for each in station.sent("flexibility")[-1]["orders"]}
     assert chances["tight"] == 0
