@@ -110,10 +110,10 @@ def test_a_fleet_imports_takes_a_new_site_speaks_mqtt_and_exports(tmp_path, kafk
         assert not rig.client.values(rig.topics.dead_letters)
 
 
-def test_a_worker_whose_port_is_taken_does_not_start():
+def test_a_worker_does_not_start_if_the_port_that_it_was_given_is_taken():
     with socket.create_server((HOST, 0)) as taken, ExitStack() as stack:
         settings, worker = HttpConfig(port=taken.getsockname()[1]), SimpleNamespace(faults=list)
-        with pytest.raises(UserError, match=r"can't listen on .* with --port"):
+        with pytest.raises(UserError, match=r"can't listen on "):
             _serve_http(stack, settings, None, FleetMetrics(), worker)
 
 

@@ -83,12 +83,15 @@ def _sole_worker(folder: Path) -> Iterator[None]:
 
 
 def _serve_http(
-    stack: ExitStack, settings: HttpConfig, port: int | None, metrics: FleetMetrics, worker: Worker
+    stack: ExitStack, settings: HttpConfig | None, port: int | None, metrics: FleetMetrics, worker: Worker
 ) -> None:
-    """To run without its port would let another worker answer for this one's health and alarms."""
+    """Workers may share a machine, so a port that nobody asked for need not be free."""
+    chosen = settings or HttpConfig()
     if port is not None:
-        settings = convert({"host": settings.host, "port": port}, HttpConfig, "--port")
+        chosen = convert({"host": chosen.host, "port": port}, HttpConfig, "--port")
     try:
-        stack.enter_context(serving(settings, metrics.registry, worker.faults))
+        stack.enter_context(serving(chosen, metrics.registry, worker.faults))
     except UserError as error:
-        raise UserError(f"{error}; give each worker on a machine its own, with --port") from error
+        if settings or port:
+            raise
+        log.warning("This worker serves no metrics (%s); give it a --port", error)

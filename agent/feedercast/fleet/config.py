@@ -57,7 +57,7 @@ class FleetConfig(Section, frozen=True):
     state_dir: Text = "state"  # this worker's cache of the changelog
     # Faust's own settings, passed as they are
     faust: Table = {}  # noqa: RUF012
-    http: HttpConfig = HttpConfig()  # serves `/metrics` and `/healthz`
+    http: HttpConfig | None = None  # serves `/metrics` and `/healthz`
     series_per_site: bool = False  # add each site's own metrics
     # how far ahead each `intraday` update goes: by default the whole horizon; 0 sends none
     intraday_hours: Annotated[float, Meta(ge=0, le=48, multiple_of=0.5)] | None = None
