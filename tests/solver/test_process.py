@@ -1,6 +1,7 @@
 """The solver's child process: real, hung, crashing, babbling, and orphaned."""
 
 import fcntl
+import io
 import subprocess
 import sys
 import time
@@ -11,6 +12,7 @@ import pytest
 from feedercast import snapshot
 from feedercast.dispatch.request import SolveFailed
 from feedercast.solver.process import SolverProcess
+from feedercast.solver.worker import read_frame, write_frame
 from tests.dispatch.rig import SOLVER, Rig, day
 
 pytestmark = pytest.mark.slow
@@ -101,6 +103,20 @@ SolverProcess(200, {python(child)!r}).solve(snapshot.load(open({str(stored)!r}, 
             return True
 
     wait_for(is_released)
+
+
+def test_a_child_whose_answer_nobody_reads_ends_without_a_traceback(plan_request):
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    with subprocess.Popen(python(WORKER), **pipes) as child:
+        child.stdout.close()
+        write_frame(child.stdin, snapshot.dump(plan_request))
+        assert (child.stderr.read(), child.wait()) == (b"", 0)
+
+
+def test_a_frame_that_its_senders_death_cut_short_is_no_frame():
+    write_frame(pipe := io.BytesIO(), b"request")
+    assert read_frame(io.BytesIO(pipe.getvalue())) == b"request"
+    assert read_frame(io.BytesIO(pipe.getvalue()[:-1])) == b""
 
 
 def test_the_agents_own_process_never_loads_pyomo():

@@ -25,7 +25,9 @@ def write_frame(pipe: IO[bytes], data: bytes) -> None:
 
 def read_frame(pipe: IO[bytes]) -> bytes:
     """The next frame; empty once the other end has gone."""
-    return pipe.read(min(int.from_bytes(pipe.read(LENGTH_BYTES)), MAX_FRAME_BYTES))
+    length = min(int.from_bytes(pipe.read(LENGTH_BYTES)), MAX_FRAME_BYTES)
+    frame = pipe.read(length)
+    return frame if len(frame) == length else b""
 
 
 def _listen(requests: SimpleQueue[bytes]) -> None:
@@ -46,7 +48,10 @@ def main() -> None:
     solver = Solver()
     while True:
         result = solver.solve(snapshot.load(requests.get(), SolveRequest))
-        write_frame(answers, msgspec.json.encode(result))
+        try:
+            write_frame(answers, msgspec.json.encode(result))
+        except BrokenPipeError:  # the parent died during the solve
+            os._exit(0)
 
 
 if __name__ == "__main__":
