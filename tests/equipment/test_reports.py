@@ -67,6 +67,35 @@ def test_a_battery_that_fills_against_its_setpoint_could_be_stuck_or_reversed_an
     )
 
 
+@pytest.mark.parametrize(("soc", "direction"), [(0.11, 1), (0.89, -1)])
+def test_a_battery_that_has_run_backwards_to_an_end_is_not_driven_past_a_bound_and_can_recover(
+    soc, direction
+):
+    site = station(direction * np.repeat([200.0] * 4 + [430.0] * 3 + [200.0] * 17, STEP_S))
+    site.plant.soc, site.plant.fault = soc, Fault("reversed")
+    for slot in (1, 2, 3):
+        site.half_hour(slot, BoundedSetpoint(direction * 40.0))
+    assert site.tracker.verdict.finding == "stuck_or_reversed"
+    for slot in (4, 5, 6):
+        site.half_hour(slot, BoundedSetpoint(0.0, 400, -400))
+        assert site.report.battery_kw == pytest.approx(0, abs=0.1)
+    site.plant.fault = None
+    site.half_hour(7, BoundedSetpoint(direction * 40.0))
+    assert site.tracker.verdict.finding is None
+
+
+@pytest.mark.parametrize("next_kw", [370.0, 430.0])
+def test_an_empty_battery_that_charges_when_a_limit_calls_for_discharge_is_latched(next_kw):
+    site = station(np.repeat([340.0] * 4 + [430.0] + [next_kw] * 19, STEP_S))
+    site.plant.soc, site.plant.fault = 0.1, Fault("reversed")
+    for slot in (1, 2, 3):
+        site.half_hour(slot, BoundedSetpoint(25.0, 400))
+    assert site.tracker.verdict.finding == "tripped"
+    for slot in (4, 5):
+        site.half_hour(slot, BoundedSetpoint(0.0, 400))
+    assert site.tracker.take_fault_to_hold().name == "battery_reversed"
+
+
 def test_a_reversal_under_a_floor_is_named_by_the_forecast_while_the_meter_is_lost():
     site = station(400.0)
     site.plant.fault, observe = Fault("reversed"), site.tracker.observe

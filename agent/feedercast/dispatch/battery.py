@@ -289,6 +289,22 @@ class BatteryTracker:
         """
         if not (monitor := self.monitor) or self.verdict.finding == "faulted":
             return None
+        step = self._step(monitor, wanted, load_kw, guarded, import_limit_kw)
+        if not (barred := monitor.barred_direction):
+            return step
+        setpoint = step or wanted
+        if barred > 0:
+            return BoundedSetpoint(min(setpoint.battery_kw, 0.0), setpoint.limit_kw)
+        return BoundedSetpoint(max(setpoint.battery_kw, 0.0), floor_kw=setpoint.floor_kw)
+
+    def _step(
+        self,
+        monitor: BatteryMonitor,
+        wanted: BoundedSetpoint,
+        load_kw: float,
+        guarded: Range,
+        import_limit_kw: float,
+    ) -> BoundedSetpoint | None:
         wanted_kw, must_stop = guarded.nearest_kw(wanted.asked_kw(load_kw)), monitor.verdict.must_stop
         # With no room in a direction, the battery may be needed in the other.
         room = Range(guarded.low_kw or max(wanted_kw, 0.0), guarded.high_kw or min(wanted_kw, 0.0))
@@ -372,6 +388,9 @@ class BatteryTracker:
             possible = self._asked(parts, report, widest_kw)
             if abs(report.battery_kw) > NOTHING * power_kw:  # swings hardly ever cancel exactly
                 asked = self._asked(parts, report, usual_kw)
+            # A full or empty battery can't follow a bound, but a reversed one can answer it.
+            if (sent_kw := self._sent_kw(parts)) * report.battery_kw < 0:
+                asked, possible = asked.stretched_to(sent_kw), possible.stretched_to(sent_kw)
         awaits_load = any(each.setpoint.is_bounded and at not in self.loads_kw for each, at, _ in parts)
         if (
             awaits_load
@@ -397,6 +416,14 @@ class BatteryTracker:
         return Range(
             float(min(low_kw - unknown_kw, at_end.accepted_kw)),
             float(max(high_kw + unknown_kw, -at_end.max_discharge_kw)),
+        )
+
+    def _sent_kw(self, parts: Sequence[tuple[IssuedCommand, int, float]]) -> float:
+        """The mean power that a loop would ask for at a steady load, if it paid no heed to the charge."""
+        rated = Range(-self.settings.power_kw, self.settings.power_kw)
+        return sum(
+            hours / STEP_HOURS * rated.nearest_kw(each.setpoint.asked_kw(self._load_kw(slot)))
+            for each, slot, hours in parts
         )
 
     def _asked_in(self, command: IssuedCommand, slot: int, swing_kw: float) -> Range:

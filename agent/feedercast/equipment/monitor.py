@@ -67,6 +67,16 @@ class BatteryMonitor:
         )
         return -2 * sum(doubted)
 
+    @property
+    def barred_direction(self) -> int:
+        """1 if it must not be asked to charge, -1 if not to discharge, or 0.
+
+        A battery that has run backwards until it is full can't charge, so only a reversed one would answer.
+        """
+        if self.verdict.finding != "stuck_or_reversed" or self.last is None or self.last.soc is None:
+            return 0
+        return self.power.at_end(self.last.soc)
+
     def observe(self, seen: Observation) -> None:
         self.last = seen
         self.power.observe(seen, self.settings.power_kw)

@@ -32,6 +32,9 @@ class Range(NamedTuple):
     def over(self, unit_kw: float) -> "Range":
         return Range(self.low_kw / unit_kw, self.high_kw / unit_kw)
 
+    def stretched_to(self, kw: float) -> "Range":
+        return Range(min(self.low_kw, kw), max(self.high_kw, kw))
+
     def within(self, other: "Range") -> "Range":
         return Range(other.nearest_kw(self.low_kw), other.nearest_kw(self.high_kw))
 

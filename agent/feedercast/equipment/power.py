@@ -42,7 +42,7 @@ class PowerTrial:
         if (level := self._level(seen, power_kw)) is None:
             return
         if seen.soc is not None:
-            level = level._replace(near_end=_near_end(seen.soc), at_end=self._at_end(seen.soc))
+            level = level._replace(near_end=_near_end(seen.soc), at_end=self.at_end(seen.soc))
         self.probe, self.is_idle = None, level.is_nothing
         if self.doubt:
             self._conclude(self.doubt, level)
@@ -61,6 +61,10 @@ class PowerTrial:
     def forget(self) -> None:
         self.curve = self.doubt = self.probe = None
         self.unexplained = 0
+
+    def at_end(self, soc: float) -> int:
+        """1 if the battery is full, -1 if it is empty, or 0."""
+        return int(soc >= self.band[1] - EDGE_SOC) - int(soc <= self.band[0] + EDGE_SOC)
 
     def _level(self, seen: Observation, power_kw: float) -> Level | None:
         asked = seen.asked.over(power_kw)
@@ -149,9 +153,6 @@ class PowerTrial:
         self.wait_s = 2 * self._retry_s
         return probe
 
-    def _at_end(self, soc: float) -> int:
-        return (soc >= self.band[1] - EDGE_SOC) - (soc <= self.band[0] + EDGE_SOC)
-
 
 def _near_end(soc: float) -> int:
-    return (soc >= NEARLY_FULL) - (soc <= NEARLY_EMPTY)
+    return int(soc >= NEARLY_FULL) - int(soc <= NEARLY_EMPTY)

@@ -104,7 +104,7 @@ def _confusion(faults: list[Curve], share: float, left: Range, blur: Range) -> f
     doubts = defaultdict(list)
     for fault in faults:
         ran = left.nearest_kw(fault.ran(share))
-        level = Level(Range(share, share), ran, at_end=(ran >= left.high_kw) - (ran <= left.low_kw))
+        level = Level(Range(share, share), ran, at_end=int(ran >= left.high_kw) - int(ran <= left.low_kw))
         others = (each for each in faults if each.finding != fault.finding)
         mistaken = max((_doubt(each, level) for each in others), default=0.0)
         doubts[fault.finding].append(
