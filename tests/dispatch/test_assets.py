@@ -128,6 +128,15 @@ def test_a_loop_takes_what_a_setpoint_leaves():
     assert rig["tx"][0] == pytest.approx(245)
 
 
+def test_a_loop_does_not_count_on_the_setpoint_of_a_battery_that_has_tripped():
+    north, south = NORTH | {"control": "setpoint", "serves": "a"}, SOUTH | {"peak_goal": "rating"}
+    rig = AssetsRig(site([north, south], tx={"rating_kw": 250}), "17:00", 0.9, **EVENING)
+    commands = rig.run(6, tripped=["north"])
+    assert commands[-1]["north"].mode == "degraded"
+    assert min(each["north"].battery_kw for each in commands[3:]) < 0
+    assert rig["tx"][3:].max() <= 250 + 1e-6
+
+
 @either_control
 def test_each_phase_binds_its_third_of_a_battery(control):
     battery = {"node": "tx", "power_kw": 60, "capacity_kwh": 150, "peak_goal": "rating", "control": control}

@@ -180,6 +180,12 @@ def test_a_reason_names_the_limit_that_it_holds_once():
     assert rig.command().reason.count("import at feeder under 300 kW") == 1
 
 
+def test_a_reason_names_the_export_limit_that_it_holds_once():
+    rig = Rig(day(50, {"12:00-14:00": -335}), "12:00", 0.1, 1, control="grid_limit", peak_goal="rating")
+    reason = rig.command().reason
+    assert (reason.count("export"), "to keep export at feeder under 300 kW" in reason) == (1, True)
+
+
 def test_a_loop_recharges_in_each_lull_of_an_overload_that_outlasts_it():
     rig = Rig(day(330), "12:00", 0.1, 20, control="grid_limit")
     for load_kw in [330, 275, 330, 290]:

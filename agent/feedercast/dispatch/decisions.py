@@ -47,7 +47,8 @@ def decide(
             found = step, f"asking for {steering.battery_kw:.1f} kW, to see whether the battery obeys"
         steerings[name], actions[name] = steering, found[1]
     decisions = {}
-    for name, steering in sharing.in_concert(steerings, situation.units, envelopes).items():
+    agreed = sharing.in_concert(steerings, situation.members, envelopes, situation.pools)
+    for name, steering in agreed.items():
         action = actions[name]
         if action and steering.battery_kw != steerings[name].battery_kw:
             action = "resting, so as not to work against another battery"

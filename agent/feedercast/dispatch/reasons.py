@@ -35,7 +35,7 @@ def explain(
             return holding
         if direction or floor_kw == limit_kw:
             holding += ", and recharging with any room below that"
-            filling *= floor_kw < 0
+            filling = filling if floor_kw < 0 else ""
         return f"{holding}, and {filling}" if filling else holding
     why = binding or objective.purpose(direction, goal)
     verb = "charging" if direction > 0 else "discharging"
@@ -44,9 +44,13 @@ def explain(
         return f"keeping import between {floor_kw:.1f} and {limit_kw:.1f} kW, and within that {parts[0]}"
     if (ceiling := _ceiling(battery_kw, direction, envelope)) and ceiling not in why:
         parts.append(f"which is all that keeps {ceiling}")
-    if limit_kw < math.inf and holding.removeprefix("holding ") not in " ".join(parts):
+    limits = (each.limit for each in envelope.duties if each.limit.node == goal.node)
+    named_kw = {(each.sign, each.present_kw) for each in limits if each.in_words() in " ".join(parts)}
+    if limit_kw < math.inf and (1, limit_kw) not in named_kw:
         parts.append(holding if limit_kw else "covering any import")
-    return ", ".join([*parts, filling] if filling else parts)
+    if filling and (-1, -floor_kw) not in named_kw:
+        parts.append(filling)
+    return ", ".join(parts)
 
 
 def _limit_in_words(limit_kw: float, goal: Goal, envelope: Envelope) -> str:

@@ -25,6 +25,21 @@ class Member(NamedTuple):
     is_counted: bool  # on to relieve an overload. One that has tripped is not, but may move at any moment
 
 
+class _Fixed(NamedTuple):
+    """A battery with no loop, and its setpoint."""
+
+    member: Member
+    battery_kw: float
+    duties: Sequence[Duty]
+
+    def added_kw(self, node: str, sign: int) -> float:
+        """To a node's flow, as a limit that way must take it: one that is not counted on gives no relief."""
+        is_relief = sign * self.battery_kw < 0
+        if is_relief and not self.member.is_counted:
+            return 0.0
+        return self.member.unit.shares[node] * self.battery_kw
+
+
 class _Weights(NamedTuple):
     """By battery. Shares in these proportions make all run out together."""
 
@@ -87,29 +102,37 @@ def pools_of(units: Collection[BatteryUnit]) -> dict[str, int]:
 
 
 def in_concert(
-    steerings: Mapping[str, Steering], units: Mapping[str, BatteryUnit], envelopes: Mapping[str, Envelope]
+    steerings: Mapping[str, Steering],
+    members: Mapping[str, Member],
+    envelopes: Mapping[str, Envelope],
+    pools: Mapping[str, int],
 ) -> dict[str, Steering]:
     """Each guarded command, held back so that no battery charges while another of its pool discharges.
 
     This only ever moves a power towards zero, and a limit's own bound still overrides it.
     """
-    pools, agreed = pools_of(list(units.values())), {}
+    mates = {
+        name: [each for each in steerings if each != name and pools[each] == pools[name]]
+        for name in steerings
+    }
     is_needed = {name: _is_needed(each.battery_kw, envelopes[name]) for name, each in steerings.items()}
-    fixed = {name: each for name, each in steerings.items() if not units[name].has_loop}
+    powers_kw = {}
     for name, (battery_kw, _) in steerings.items():
-        mates = [each for each in steerings if each != name and pools[each] == pools[name]]
-        opposed = [each for each in mates if steerings[each].battery_kw * battery_kw < 0]
-        if opposed and not is_needed[name] and (battery_kw > 0 or any(map(is_needed.get, opposed))):
-            battery_kw = 0.0
-        agreed[name] = Steering(battery_kw, steerings[name].bounds)
-    for name in agreed.keys() - fixed.keys():
-        mates = [each for each in steerings if each != name and pools[each] == pools[name]]
-        own = steerings[name].bounds
-        yielded = dict.fromkeys(_yielding_to(b, own) for mate in mates for b in steerings[mate].bounds)
-        rebased = (
-            _after_setpoints(each, name, {n: agreed[n] for n in fixed}, units, envelopes) for each in own
-        )
-        agreed[name] = Steering(agreed[name].battery_kw, (*filter(None, yielded), *rebased))
+        opposed = [each for each in mates[name] if steerings[each].battery_kw * battery_kw < 0]
+        gives_way = battery_kw > 0 or any(is_needed[each] for each in opposed)
+        powers_kw[name] = 0.0 if opposed and gives_way and not is_needed[name] else battery_kw
+    fixed = [
+        _Fixed(members[name], kw, envelopes[name].duties)
+        for name, kw in powers_kw.items()
+        if not members[name].unit.has_loop
+    ]
+    agreed = {}
+    for name, (_, bounds) in steerings.items():
+        if (unit := members[name].unit).has_loop:
+            theirs = (bound for mate in mates[name] for bound in steerings[mate].bounds)
+            yielded = dict.fromkeys(_yielding_to(each, bounds) for each in theirs)
+            bounds = (*filter(None, yielded), *(_after_setpoints(each, unit, fixed) for each in bounds))
+        agreed[name] = Steering(powers_kw[name], bounds)
     return agreed
 
 
@@ -129,38 +152,34 @@ def _yielding_to(bound: Bound, own: Sequence[Bound]) -> Bound | None:
         limit_kw = None
     if floor_kw is not None and any(each.floor_kw is not None and each.floor_kw >= floor_kw for each in here):
         floor_kw = None
-    return (
-        None if limit_kw is floor_kw is None else Bound(bound.node, "objective", limit_kw, floor_kw, 0.0, 0.0)
-    )
+    if limit_kw is None and floor_kw is None:
+        return None
+    return Bound(bound.node, "objective", limit_kw, floor_kw, 0.0, 0.0)
 
 
-def _after_setpoints(
-    bound: Bound,
-    name: str,
-    fixed: Mapping[str, Steering],
-    units: Mapping[str, BatteryUnit],
-    envelopes: Mapping[str, Envelope],
-) -> Bound:
+def _after_setpoints(bound: Bound, unit: BatteryUnit, fixed: Sequence[_Fixed]) -> Bound:
     """Batteries with no loop run as they were told, so those with one share all that is left of a limit."""
-    here = [each for each in fixed if bound.node in units[each].shares]
+    node, sign = bound.node, -1 if bound.limit_kw is None else 1
+    here = [each for each in fixed if node in each.member.unit.shares]
     if bound.rank == "objective" or not here:
         return bound
-    added_kw, left, sign = 0.0, [1.0, 1.0], -1 if bound.limit_kw is None else 1
-    for each in here:
-        share = units[each].shares[bound.node]
-        duty = next(d for d in envelopes[each].duties if (d.limit.node, d.limit.sign) == (bound.node, sign))
-        added_kw += share * fixed[each].battery_kw
-        left = [left[0] - share * duty.charge_share, left[1] - share * duty.discharge_share]
-    whole = 1 / units[name].shares[bound.node]
-    charge_share, discharge_share = (
-        min(own / rest, whole) if rest > 1e-9 else whole
-        for own, rest in zip((bound.charge_share, bound.discharge_share), left, strict=True)
-    )
-    limit_kw, floor_kw = (None if kw is None else kw - added_kw for kw in (bound.limit_kw, bound.floor_kw))
+    charge_left, discharge_left = 1.0, 1.0
+    for member, _, duties in here:
+        duty = next(each for each in duties if (each.limit.node, each.limit.sign) == (node, sign))
+        charge_left -= member.unit.shares[node] * duty.charge_share
+        discharge_left -= member.unit.shares[node] * duty.discharge_share
+
+    def moved_kw(kw: float | None, sign: int) -> float | None:
+        return None if kw is None else kw - sum(each.added_kw(node, sign) for each in here)
+
+    def widened(share: float, left: float) -> float:
+        whole = 1 / unit.shares[node]
+        return min(share / left, whole) if left > 1e-9 else whole
+
     return replace(
         bound,
-        limit_kw=limit_kw,
-        floor_kw=floor_kw,
-        charge_share=charge_share,
-        discharge_share=discharge_share,
+        limit_kw=moved_kw(bound.limit_kw, 1),
+        floor_kw=moved_kw(bound.floor_kw, -1),
+        charge_share=widened(bound.charge_share, charge_left),
+        discharge_share=widened(bound.discharge_share, discharge_left),
     )

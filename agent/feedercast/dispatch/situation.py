@@ -52,7 +52,9 @@ class Situation:
         helpers = {node: self._helpers(node, movable, free) for each in assets for node in each.shares}
         limits = constraints_of(self.loads, helpers, allowed_before_kw)
         self.limits = list(map(self.curtailment.with_firm_load, limits))
-        self.envelopes = self._envelopes(movable)
+        self.pools = sharing.pools_of(list(units.values()))
+        self.members = self._members(movable)
+        self.envelopes = self._envelopes()
 
     def stale_nodes(self, unit: BatteryUnit) -> list[str]:
         """Those whose faulty or missing readings forbid it to charge."""
@@ -63,7 +65,7 @@ class Situation:
     def planned(self) -> dict[str, Planned]:
         """The batteries that are counted on, as the programme takes them."""
         slot, now_s, planned = self.inputs.slot, self.inputs.now_s, {}
-        pools, gone = sharing.pools_of(list(self.units.values())), self.inputs.elapsed_s / STEP_S
+        gone = self.inputs.elapsed_s / STEP_S
         done_kw = {
             name: gone * self.units[name].tracker.mean_kw(slot * STEP_S, now_s) for name in self.counted
         }
@@ -79,7 +81,7 @@ class Situation:
                     self.envelopes[name],
                     unit.shares,
                     goal,
-                    pools[name],
+                    self.pools[name],
                     at_start[name],
                     done_kw[name],
                     guess_kw=last.rest_kw(slot) if last else np.zeros(DAY_STEPS),
@@ -143,8 +145,8 @@ class Situation:
         is_known = unit.is_reporting(self.inputs) and served in self.weights
         return is_known and self.loads.scenarios_kw(served) is not None
 
-    def _envelopes(self, movable: Mapping[str, Battery]) -> dict[str, Envelope]:
-        inputs, members, envelopes = self.inputs, self._members(movable), {}
+    def _envelopes(self) -> dict[str, Envelope]:
+        inputs, members, envelopes = self.inputs, self.members, {}
         hours = (STEP_S - inputs.elapsed_s) / 3600
         for name, duties in sharing.duties_of(members, self.limits, hours).items():
             unit = self.units[name]

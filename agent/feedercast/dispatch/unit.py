@@ -280,7 +280,7 @@ class BatteryUnit:
             asset=settings.id,
             bounds=() if is_plain and not self.has_caps else steering.bounds,
         )
-        if not self._is_news(command, inputs):
+        if not self._is_news(command, envelope, inputs):
             return None
         if battery := self.tracker.battery(inputs.now_s):
             may_be_lost = not self.is_reporting(inputs)
@@ -293,18 +293,26 @@ class BatteryUnit:
         self.sent = command
         return command
 
-    def _is_news(self, command: Command, inputs: DispatchInputs) -> bool:
-        """While a fast meter shows the load, a command is judged by the power that it asks for now."""
-        sent, node = self.sent, self.settings.node
+    def _is_news(self, command: Command, envelope: Envelope | None, inputs: DispatchInputs) -> bool:
+        """A new setpoint is none if it makes no difference now, and the old one can do no more harm later."""
+        sent = self.sent
         if not sent or inputs.must_send:
             return True
-        live_kw = {name: each.live_kw for name, each in inputs.nodes.items() if each.live_kw is not None}
-        if live_kw.keys() >= {node, *(each.node for each in command.bounds)}:
-            change_kw = loop.battery_kw(command, node, live_kw) - loop.battery_kw(sent, node, live_kw)
-            is_easing = issuing.eases_relief(change_kw, inputs, self.settings.power_kw)
-            if abs(change_kw) < self._deadband_kw or is_easing:
-                command, sent = issuing.limits_of(command), issuing.limits_of(sent)
+        is_harmless = envelope is not None and _may_stand(sent.battery_kw, command.battery_kw, envelope)
+        if is_harmless and self._makes_no_difference(command, sent, inputs):
+            command, sent = issuing.limits_of(command), issuing.limits_of(sent)
         return not issuing.is_alike(command, sent, self._deadband_kw)
+
+    def _makes_no_difference(self, command: Command, sent: Command, inputs: DispatchInputs) -> bool:
+        """At the loads that fast meters show. Its loop is not sure to see all that the agent does."""
+        node = self.settings.node
+        live_kw = {name: each.live_kw for name, each in inputs.nodes.items() if each.live_kw is not None}
+        if not live_kw.keys() >= {node, *(each.node for each in command.bounds)}:
+            return False
+        seen_kw = {name: kw for name, kw in live_kw.items() if name in self.seen}
+        change_kw = loop.battery_kw(command, node, seen_kw) - loop.battery_kw(sent, node, seen_kw)
+        is_easing = issuing.eases_relief(change_kw, inputs, self.settings.power_kw)
+        return abs(change_kw) < self._deadband_kw or is_easing
 
     def halt(self, now_s: float) -> None:
         """The gate has overridden the last command with a stop."""
@@ -335,6 +343,13 @@ class BatteryUnit:
 
     def _relied_on(self, bounds: Sequence[Bound]) -> list[Bound]:
         return [each for each in bounds if each.node in self.seen]
+
+
+def _may_stand(old_kw: float, new_kw: float, envelope: Envelope) -> bool:
+    """Whether a setpoint goes no further than the new one, or fits wherever no bound would stop it."""
+    sign = 1 if old_kw > 0 else -1
+    room_kw = 0.0 if sign > 0 and envelope.is_barred else envelope.unseen_room_kw(sign)
+    return sign * old_kw <= max(sign * new_kw, room_kw)
 
 
 def _outlives_s(margin_kw: float, overrun_s: int) -> int:
