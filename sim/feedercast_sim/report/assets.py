@@ -5,8 +5,10 @@ from math import isfinite
 import pandas as pd
 
 from feedercast.config import Asset, BatteryConfig
+from feedercast.config.rating import Direction
 from feedercast_sim.report import figure as draw
-from feedercast_sim.report.figure import Figure, axis
+from feedercast_sim.report.figure import Figure, Json, axis
+from feedercast_sim.report.timeline import Panel
 from feedercast_sim.report.words import Finding, hours, number
 from feedercast_sim.scoring.assets import AssetScores
 
@@ -76,28 +78,44 @@ def asset_findings(scores: AssetScores) -> list[Finding]:
     return found
 
 
+def asset_timeline(scores: AssetScores, node: str, shown: range) -> tuple[list[Json], list[Panel]]:
+    """The node's flow with the assets, and a strip for its batteries and one for its caps."""
+    case, config, rows = scores.case, scores.case.config, scores.case.rows(shown)
+    if (added_kw := scores.played_kw(node, config.assets)) is None:
+        return [], []
+    flow = draw.line("with the assets", case.load_kw(node, shown) + added_kw[rows], draw.GREEN, width=2.2)
+    panels = []
+    if (kw := scores.played_kw(node, config.batteries)) is not None:
+        panels.append(Panel("batteries<br>(kW)", [draw.bars("batteries (+ charging)", kw[rows], draw.GREEN)]))
+    if (kw := scores.played_kw(node, config.curtailable)) is not None:
+        panels.append(Panel("caps<br>(kW)", [draw.bars("caps (+ less export)", kw[rows], draw.PURPLE)]))
+    return [flow], panels
+
+
 def asset_figures(scores: AssetScores) -> list[Figure]:
-    return [_daily_extremes(scores, node) for node in scores.nodes[:MAX_PICTURED]]
+    nodes = scores.nodes[:MAX_PICTURED]
+    return [_daily_extremes(scores, node, side) for node in nodes for side in _sides(scores, node)]
 
 
-def _daily_extremes(scores: AssetScores, node: str) -> Figure:
-    """On the side that comes nearest to a rating."""
-    range_kw, is_export = scores.daily_range_kw(node), scores.loadings(node)[0].peak_kw < 0
+def _sides(scores: AssetScores, node: str) -> list[Direction]:
+    """Each in which the node has any flow."""
+    range_kw = scores.daily_range_kw(node)["without"]
+    reach_kw: dict[Direction, float] = {"import": range_kw["max"].max(), "export": -range_kw["min"].min()}
+    return [side for side, kw in reach_kw.items() if kw > 0]
+
+
+def _daily_extremes(scores: AssetScores, node: str, side: Direction) -> Figure:
+    range_kw, is_export = scores.daily_range_kw(node), side == "export"
     peaks_kw = {
         name: -range_kw[name, "min"] if is_export else range_kw[name, "max"] for name in ("without", "with")
     }
-    rating_kw = (
-        None
-        if node in scores.case.limits.transformers
-        else scores.case.rating_kw(node, "export" if is_export else "import")
-    )
-    side = "export" if is_export else "import"
+    rating_kw = None if node in scores.case.limits.transformers else scores.case.rating_kw(node, side)
     return Figure(
         f"Daily peaks of {side} at {node}",
         "The highest half-hour of each day.",
         [
             draw.line("without the assets", peaks_kw["without"], draw.GREY),
-            draw.line("with them", peaks_kw["with"], draw.BLUE),
+            draw.line("with them", peaks_kw["with"], draw.GREEN),
         ],
         {
             "xaxis": {"type": "date"},

@@ -9,8 +9,10 @@ from feedercast.limits import Bounds
 from feedercast.slots import Floats
 from feedercast_sim.report import figure as draw
 from feedercast_sim.report import timeline as chart
+from feedercast_sim.report.assets import asset_timeline
 from feedercast_sim.report.figure import Figure, Json, axis
 from feedercast_sim.report.heat_figures import daily_hot_spots, heat_panels
+from feedercast_sim.scoring.assets import AssetScores
 from feedercast_sim.scoring.digest import NodeDigest
 from feedercast_sim.scoring.dispatch import DispatchScores
 from feedercast_sim.scoring.loading import nameplates
@@ -22,16 +24,21 @@ _NARROW_DAYS = 100
 
 
 def node_pictures(
-    case: Case, node: NodeDigest, dispatch: DispatchScores | None, timeline_days: int, peak_days: int
+    case: Case,
+    node: NodeDigest,
+    dispatch: DispatchScores | None,
+    assets: AssetScores | None,
+    timeline_days: int,
+    peak_days: int,
 ) -> Json:
-    """`dispatch` is given for a node that carries the battery's power."""
+    """`dispatch` is given for a node that carries a lone battery's power, and `assets` at any other site."""
     peak_day = node.loading.peak_time.date() if node.loading.peak_time else case.days.day_of(case.played[-1])
     shown, peaks = (
         chart.days_around(case, case.played, peak_day, count) for count in (timeline_days, peak_days)
     )
     days = node.days.reindex(pd.DatetimeIndex(case.dates(peaks)))
     return {
-        "timeline": _timeline(case, node, dispatch, shown, _bookmarks(node, dispatch, peak_day)),
+        "timeline": _timeline(case, node, dispatch, assets, shown, _bookmarks(node, dispatch, peak_day)),
         "figures": [
             *daily_hot_spots(case, node.id, peaks, days),
             _peak_size(case, node, peaks, days),
@@ -51,7 +58,12 @@ def _bookmarks(node: NodeDigest, dispatch: DispatchScores | None, peak_day: date
 
 
 def _timeline(
-    case: Case, node: NodeDigest, dispatch: DispatchScores | None, shown: range, bookmarks: dict[str, date]
+    case: Case,
+    node: NodeDigest,
+    dispatch: DispatchScores | None,
+    assets: AssetScores | None,
+    shown: range,
+    bookmarks: dict[str, date],
 ) -> chart.Timeline:
     rows = case.rows(shown)
     forecast = node.plotted.iloc[rows]
@@ -79,6 +91,9 @@ def _timeline(
                 "peak<br>(%)", [draw.bars("chance of the peak (%)", 100 * forecast.p_peak, draw.GREY)]
             ),
         ]
+    if assets:
+        flows, strips = asset_timeline(assets, node.id, shown)
+        traces, panels = [*traces, *flows], [*strips, *panels]
     traces += chart.load_traces(case, node.id, shown)
     return chart.timeline(case, case.played, shown, traces, panels, bookmarks, case.basis(node.id))
 

@@ -45,6 +45,7 @@ def write_report(
                     case,
                     node,
                     outcome.dispatch if node.id in on_path else None,
+                    assets,
                     timeline_days=count,
                     peak_days=_PEAK_NODE_DAYS // len(pictured),
                 )

@@ -1,11 +1,12 @@
 """What a site's assets did together: to each node that carries their power, and each by itself."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from feedercast.config import Asset
 from feedercast.slots import STEP_HOURS, Floats
 from feedercast_sim.scoring.energy import energy_kwh, full_cycles
 from feedercast_sim.scoring.loading import Loading
@@ -71,6 +72,12 @@ class AssetScores:
                 "curtailed_hours": STEP_HOURS * float((held_kw > 1e-6).mean(axis=1).sum()),
             }
         return pd.DataFrame(rows).T
+
+    def played_kw(self, node: str, assets: Iterable[Asset]) -> Floats | None:
+        """What these add to a node's flow in each played half-hour; None if it carries none of them."""
+        shares = self.case.config.carrying().get(node, {})
+        parts_kw = [shares[each.id] * self.added_kw[each.id] for each in assets if each.id in shares]
+        return np.asarray(np.sum(parts_kw, axis=0).mean(axis=1)) if parts_kw else None
 
     def _at_node_kw(self, node: str) -> Floats:
         shares = self.case.config.carrying()[node]
