@@ -190,7 +190,8 @@ OUTPUTS = {
     ),
     "dispatch": note(
         COMMANDED,
-        "Run at min(max(battery_kw, grid_floor_kw - load), grid_limit_kw - load). A null bound is absent.",
+        "Run at min(max(battery_kw, grid_floor_kw - load), grid_limit_kw - load). A null bound is absent. "
+        "With several assets, follow `bounds` instead.",
     ),
     "shadow_dispatch": note(COMMANDED, "The command that would have been sent. Nothing must obey it."),
     "cap": note(CAP, "The cap of a curtailable asset, and its operating envelope for 24 hours."),

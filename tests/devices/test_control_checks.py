@@ -62,3 +62,32 @@ def test_metered_has_no_default_where_an_inverter_is_driven(refusal):
     driven, shadow = site(), site(shadow=True)
     del driven["battery"]["metered"], shadow["battery"]["metered"]
     assert ("battery.metered: missing" in refusal(driven), refusal(shadow)) == (True, "")
+
+
+def summed(batteries, **feeder):
+    nodes = [{"id": "a"}, {"id": "b"} | feeder, {"id": "tx", "sum_of": ["a", "b"], "rating_kw": 300}]
+    tables = [{"node": "tx", "power_kw": 40, "capacity_kwh": 100} | each for each in batteries]
+    return {"site": {"id": "s", "timezone": "UTC"}, "nodes": nodes, "battery": tables}
+
+
+def test_a_metered_battery_at_a_sum_must_name_its_feeder_if_that_may_be_rated(refusal):
+    said = refusal(summed([{"metered": True}], rating_kw=100))
+    assert "battery.upstream: with metered = true, the meter of one of 'a', 'b'" in said
+    for battery in {"metered": True, "upstream": ["a"]}, {"metered": True, "shadow": True}, {}:
+        assert refusal(summed([battery], rating_kw=100)) == ""
+
+
+@pytest.mark.parametrize(
+    ("batteries", "advice"),
+    [
+        ([{}], []),
+        ([{"metered": True}], ["battery.upstream"]),
+        ([{"node": "a", "serves": "tx"}], ["battery.control"]),
+        ([{"id": "one"}, {"id": "two"}], ["battery[0].control", "battery[1].control"]),
+        ([{"id": "one", "control": "setpoint"}, {"id": "two", "control": "setpoint"}], []),
+    ],
+)
+def test_check_says_what_a_valid_config_leaves_to_its_user(tmp_path, capsys, batteries, advice):
+    (tmp_path / "site.toml").write_text(tomli_w.dumps(summed(batteries)))
+    assert main(["check", str(tmp_path / "site.toml")]) == 0
+    assert [line.split(":")[0] for line in capsys.readouterr().out.splitlines()[2:]] == advice

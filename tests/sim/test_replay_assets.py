@@ -69,9 +69,20 @@ def test_the_limits_hold_and_load_that_is_held_back_comes_later(tmp_path, capsys
     assert kw.panels[flow_kw > -99.99].max() == 0
     assert (kw.chargers.min() < -5, kw.chargers.sum()) == (True, pytest.approx(0, abs=1e-3))
     assert "At tx the assets left none of" in capsys.readouterr().out
-    assert "The assets" in (tmp_path / "out/report.html").read_text()
+    page = (tmp_path / "out/report.html").read_text()
+    for words in "Daily peaks of import at tx", "Daily peaks of export at tx", "caps (+ less export)":
+        assert words in page
+    assert ("batteries (+ charging)" in page) == bool(batteries)
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["assets"]["panels"]["curtailed_kwh"] == pytest.approx(kw.panels.sum() / 2, abs=0.01)
+
+
+@pytest.mark.parametrize("feeder", ["", 'upstream = ["hub"]'])
+def test_a_metered_battery_at_a_sum_is_not_learned_as_a_feeders_load(tmp_path, feeder):
+    nodes, table = SITE.split("[[curtailable]]")[0], BATTERY.replace('"homes"', '"tx"') + feeder
+    replayed(tmp_path, nodes + table.format("one") + table.format("two"), 9, "2025-06-08")
+    rows = pd.read_csv(tmp_path / "out/intraday.csv").query("node == 'homes'")
+    assert rows.q50.between(56, 64).all()
 
 
 def test_flags_give_several_batteries_and_change_all_of_a_configs(tmp_path, capsys):

@@ -1,9 +1,10 @@
 """What must hold before the gateway drives an asset. A stored config need not meet it to be opened."""
 
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from feedercast.config.assets import Asset, keyed
-from feedercast.config.battery import BatteryConfig
+from feedercast.config.battery import LONE_ID, BatteryConfig
 from feedercast.config.curtailable import CurtailableConfig
 from feedercast.config.devices import MAX_LOOP_INTERVAL_S, metered_under, steering_meters
 
@@ -22,7 +23,47 @@ def require_metered(config: "Config", tables: Any) -> None:
             )
 
 
+def unnamed_feeders(config: "Config", battery: BatteryConfig) -> list[str]:
+    """The nodes under a sum that sees the battery, if the config does not say which of them carries it."""
+    if not battery.metered:
+        return []
+    shares, by_id = config.shares(battery), {node.id: node for node in config.nodes}
+    sums = (by_id[each] for each in shares if not shares.keys() & by_id[each].sum_of)
+    waiting, found = [member for node in sums for member in node.sum_of], []
+    while waiting:
+        found.append(name := waiting.pop(0))
+        waiting += by_id[name].sum_of
+    capped = {each.node for each in config.curtailable}
+    return [each for each in found if each not in capped]
+
+
+def _ask_for_feeder(key: str, feeders: Sequence[str]) -> str:
+    return (
+        f"{key}.upstream: with metered = true, the meter of one of {', '.join(map(repr, feeders))} sees the "
+        "battery; add that node here. If none does, set metered = false"
+    )
+
+
+def must_follow_bounds(config: "Config", battery: BatteryConfig) -> bool:
+    """Whether its own controller is relied on to hold other nodes, or to share them with other assets."""
+    is_lone = len(config.assets) == 1 and battery.id == LONE_ID and battery.served == battery.node
+    return battery.control == "grid_limit" and battery.id not in config.sinks() and not is_lone
+
+
+def advice(config: "Config") -> Iterator[str]:
+    """What a valid config leaves to its user."""
+    for key, battery in keyed("battery", config.batteries):
+        if feeders := unnamed_feeders(config, battery):
+            yield f"{_ask_for_feeder(key, feeders)}. Until then, that node learns its power as load."
+        if must_follow_bounds(config, battery):
+            yield (
+                f"{key}.control: the controller of {battery.id!r} must follow each command's `bounds`. With "
+                'only grid_limit_kw and grid_floor_kw it can overload a node; or choose "setpoint".'
+            )
+
+
 def check_control(config: "Config") -> None:
+    _require_rated_feeders_named(config)
     sinks = config.sinks()
     for asset in (each for each in config.assets if each.id in sinks and not each.shadow):
         if not sinks[asset.id].mapping.ends_with_agent:
@@ -42,6 +83,15 @@ def check_control(config: "Config") -> None:
                     f'curtailable.control: "grid_limit" needs power at least every {MAX_LOOP_INTERVAL_S} s '
                     f'from [[meters]] of {unseen[0]!r}; or choose "setpoint"'
                 )
+
+
+def _require_rated_feeders_named(config: "Config") -> None:
+    """Or nothing would keep a battery's charging within the rating of the feeder that carries it."""
+    rated = {node.id for node in config.nodes if node.is_rated}
+    for key, battery in keyed("battery", config.batteries):
+        feeders = unnamed_feeders(config, battery)
+        if rated.intersection(feeders) and not battery.shadow:
+            raise ValueError(_ask_for_feeder(key, feeders))
 
 
 def _require_powers(config: "Config", asset: Asset, seen: set[str]) -> None:

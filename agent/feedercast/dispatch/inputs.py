@@ -46,6 +46,13 @@ class NodeInputs:
     with_doubt: Callable[[Floats, np.random.Generator], Floats] | None = None
     heat: HeatInputs | None = None
 
+    @property
+    def known_kw(self) -> float | None:
+        """The load by its meter alone: the live one, or else the last half-hour's unless that is stale."""
+        if self.live_kw is not None:
+            return self.live_kw
+        return None if self.is_stale else self.last_kw
+
 
 class Report(NamedTuple):
     newest: BatteryReport | None = None  # however old

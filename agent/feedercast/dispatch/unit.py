@@ -12,7 +12,8 @@ import numpy as np
 from msgspec import structs
 
 from feedercast.conditions import Condition, worst_mode
-from feedercast.config import LONE_ID, BatteryConfig, Config
+from feedercast.config import BatteryConfig, Config
+from feedercast.config.control import must_follow_bounds
 from feedercast.config.devices import steering_meters
 from feedercast.dispatch import issuing, loop
 from feedercast.dispatch.battery import Battery, BatteryTracker, BoundedSetpoint, IssuedCommand
@@ -33,6 +34,7 @@ TOP_UP_SOC = 0.01  # so far under its band, the battery is charged back to it
 TOP_UP_SHARE = 0.25  # of its power, at most, as that energy earns nothing
 FULL_SOC = 0.005  # a battery this near to the end of its band has no more to give that way
 FULL_POWER = 0.98  # nor has one at this share of its power
+EVEN_LEVELS = (2, 6, 10, 14, 18)  # of `LEVELS`: the middle of each fifth
 
 
 @dataclass(frozen=True)
@@ -166,11 +168,8 @@ class BatteryUnit:
         battery = Battery.at(self.settings, report.soc, report.max_charge_kw, report.max_discharge_kw)
         most_kw = battery.accepted_kw if sign > 0 else battery.max_discharge_kw
         left_soc = self.settings.soc_max - report.soc if sign > 0 else report.soc - self.settings.soc_min
-        return (
-            measured_kw
-            if left_soc < FULL_SOC or sign * measured_kw > FULL_POWER * most_kw
-            else sign * math.inf
-        )
+        is_spent = left_soc < FULL_SOC or sign * measured_kw > FULL_POWER * most_kw
+        return measured_kw if is_spent else sign * math.inf
 
     def power_now_kw(self, loads_kw: Mapping[str, float], now_s: float) -> float:
         """What the battery should be doing at these loads; 0 unless it is real and thought to obey."""
@@ -195,8 +194,7 @@ class BatteryUnit:
             return None
         wanted, held = envelope.allowed, []
         for duty in envelope.duties:
-            limit, node = duty.limit, inputs.nodes[duty.limit.node]
-            load_kw = node.live_kw if node.live_kw is not None or node.is_stale else node.last_kw
+            limit, load_kw = duty.limit, inputs.nodes[duty.limit.node].known_kw
             if limit.present_kw < math.inf and (duty.is_seen or load_kw is not None):
                 held.append(limit)
                 if not duty.is_seen and load_kw is not None:
@@ -218,10 +216,8 @@ class BatteryUnit:
         least_kw = max(wish.battery_kw, IDLE_SHARE * settings.power_kw)
         if settings.soc_min - battery.soc <= TOP_UP_SOC or top_up_kw <= least_kw:
             return None
-        peak = self.last.peak if self.last else None
-        return Wish(
-            top_up_kw, peak
-        ), f"charging {top_up_kw:.1f} kW to bring the charge back to {settings.soc_min:.0%}"
+        action = f"charging {top_up_kw:.1f} kW to bring the charge back to {settings.soc_min:.0%}"
+        return Wish(top_up_kw, self.last.peak if self.last else None), action
 
     def probe(self, wish: Wish, steering: Steering, envelope: Envelope, loads: Loads) -> Wish | None:
         """What its monitor asks for in place of a command that would tell it nothing, or could do harm."""
@@ -233,9 +229,8 @@ class BatteryUnit:
         if not (step := self.tracker.probe(wanted, loads_kw[node], guarded, import_limit_kw)):
             return None
         sides = frozenset(sign for sign, kw in ((1, step.limit_kw), (-1, step.floor_kw)) if math.isfinite(kw))
-        if (
-            objective := wish.objective
-        ):  # its limit would undo a step of charge, and its floor one of discharge
+        if objective := wish.objective:
+            # Its limit would undo a step of charge, and its floor one of discharge.
             limit_kw = None if step.battery_kw > 0 else objective.limit_kw
             floor_kw = objective.floor_kw and min(objective.floor_kw, 0.0)
             objective = structs.replace(objective, limit_kw=limit_kw, floor_kw=floor_kw)
@@ -245,10 +240,8 @@ class BatteryUnit:
         """The mean power that a command leads to, over five equally likely loads."""
         if not steering.bounds:
             return steering.battery_kw
-        asked_kw = (
-            loop.steered_kw(steering.battery_kw, steering.bounds, loads.at_level(at))
-            for at in (2, 6, 10, 14, 18)
-        )
+        loads_kw = (loads.at_level(level) for level in EVEN_LEVELS)
+        asked_kw = (loop.steered_kw(steering.battery_kw, steering.bounds, each) for each in loads_kw)
         return float(np.mean([battery.reachable_kw(kw) for kw in asked_kw]))
 
     def send(
@@ -368,5 +361,6 @@ def _seen_nodes(config: Config, battery: BatteryConfig) -> tuple[str, ...]:
         return tuple(
             each.id for each in config.nodes if steering_meters(each.id, config.nodes, config.meters)
         )
-    is_lone = len(config.assets) == 1 and battery.id == LONE_ID and battery.served == battery.node
-    return (battery.node,) if is_lone else tuple(each.id for each in config.nodes)
+    if must_follow_bounds(config, battery):
+        return tuple(each.id for each in config.nodes)
+    return (battery.node,)

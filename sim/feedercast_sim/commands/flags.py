@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from feedercast.arguments import battery_size, count, local_date
 from feedercast.config import BatteryConfig, Config, NodeConfig
+from feedercast.config.control import unnamed_feeders
 from feedercast.config.section import explain
 from feedercast.config.transformer import TransformerConfig
 from feedercast.errors import UserError
@@ -77,9 +78,14 @@ def for_replay(config: Config) -> Config:
         replace(config.site, clock="readings"),
         tuple(map(_without_sensor, config.nodes)),
         forecast=config.forecast,
-        batteries=tuple(replace(each, shadow=False) for each in config.batteries),
+        batteries=tuple(_simulated(each, config) for each in config.batteries),
         curtailable=tuple(replace(each, shadow=False, setpoint=None) for each in config.curtailable),
     )
+
+
+def _simulated(battery: BatteryConfig, config: Config) -> BatteryConfig:
+    """No meter sees one whose feeder is not named: a guess would spoil that feeder's forecasts."""
+    return replace(battery, shadow=False, metered=battery.metered and not unnamed_feeders(config, battery))
 
 
 def _without_sensor(node: NodeConfig) -> NodeConfig:

@@ -128,11 +128,16 @@ class SimulatedAssets:
 
 
 def metered_shares(config: Config) -> dict[str, dict[str, float]]:
-    """By asset, the meters that see it and their shares. A sum sees a battery through its first feeder."""
+    """By asset, the meters that see it and their shares.
+
+    A sum sees a battery through its first feeder, unless the config names another.
+    """
     by_id, alone = {node.id: node for node in config.nodes}, {each.node for each in config.curtailable}
     seen = {each.id: config.shares(each) for each in config.curtailable}
     for battery in (each for each in config.batteries if each.metered):
         seen[battery.id], node = config.shares(battery), by_id[battery.node]
+        if seen[battery.id].keys() & node.sum_of:
+            continue
         while node.sum_of and node.members != "phases":
             node = by_id[next((each for each in node.sum_of if each not in alone), node.sum_of[0])]
             seen[battery.id][node.id] = 1.0
