@@ -353,7 +353,7 @@ class BatteryTracker:
         """The mean power of a battery that obeyed."""
         parts = self._in_force(start_s, stop_s)
         energy_kwh = sum(hours * command.response_kw(self._load_kw(slot)) for command, slot, hours in parts)
-        return energy_kwh and energy_kwh * 3600 / (stop_s - start_s)
+        return energy_kwh * 3600 / (stop_s - start_s) if energy_kwh else 0.0
 
     def expect(self, command: IssuedCommand) -> None:
         self.commands = [*(each for each in self.commands if each.start_s < command.start_s), command]

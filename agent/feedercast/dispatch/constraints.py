@@ -118,8 +118,7 @@ class Loads:
         each = self.inputs.nodes[node]
         if each.forecast and np.isfinite(kw := each.forecast.quantiles_kw[: self.limit_steps]).all():
             return kw
-        known_kw = each.live_kw if each.live_kw is not None or each.is_stale else each.last_kw
-        return None if known_kw is None else np.full((self.limit_steps, len(LEVELS)), known_kw)
+        return None if each.known_kw is None else np.full((self.limit_steps, len(LEVELS)), each.known_kw)
 
     def at_level(self, level: int = MEDIAN) -> dict[str, float]:
         """Each node's load in this half-hour, at one of `LEVELS`."""
@@ -154,7 +153,7 @@ class Loads:
         return self._paths[node]
 
     def _paths_kw(self, node: str) -> tuple[Floats, Floats]:
-        count = len(range(self._count)[:: self._stride])
+        count = math.ceil(self._count / self._stride)
         if (load_kw := self.scenarios_kw(node)) is None:
             known_kw = self.quantiles_kw(node)
             load_kw = np.full((count, self.limit_steps), 0.0 if known_kw is None else known_kw[0, 0])
@@ -235,11 +234,8 @@ def _with_present(limit: Constraint, node: NodeInputs, allowed_kw: float | None)
     seen_kw = max(live_kw, fresh_kw if allowed_kw is None or fresh_kw > allowed_kw else -math.inf)
     if seen_kw <= limit.limit_kw[0]:
         return limit
-    load_kw, stressed_kw, quantiles_kw = (
-        limit.load_kw.copy(),
-        limit.stressed_kw.copy(),
-        limit.quantiles_kw.copy(),
-    )
+    load_kw, stressed_kw = limit.load_kw.copy(), limit.stressed_kw.copy()
+    quantiles_kw = limit.quantiles_kw.copy()
     for first_kw in (load_kw[:, 0], stressed_kw[:, 0], quantiles_kw[0]):
         np.maximum(first_kw, seen_kw, out=first_kw)
     return replace(

@@ -55,10 +55,8 @@ class Controller:
 
     @classmethod
     def start(cls, config: Config) -> Self:
-        days, served = (
-            LocalDays(config.site.timezone),
-            dict.fromkeys(each.served for each in config.batteries),
-        )
+        days = LocalDays(config.site.timezone)
+        served = dict.fromkeys(each.served for each in config.batteries)
         return cls(
             days,
             math.ceil(config.site.grace_seconds + (config.solver_deadline_s or LEAST_OVERRUN_S)),

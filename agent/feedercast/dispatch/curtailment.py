@@ -10,6 +10,7 @@ in proportion to what each is likely to want. An asset's cap is the least of its
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -51,15 +52,10 @@ class Curtailer:
         return cls(structs.replace(settings, setpoint=None), config.shares(settings))
 
     def reconfigured(self, fresh: Self) -> Self:
-        before, after = self.settings, fresh.settings
-        is_same = (before.node, before.direction, before.shadow) == (
-            after.node,
-            after.direction,
-            after.shadow,
-        )
-        return (
-            replace(self, settings=after, shares=fresh.shares) if is_same else replace(fresh, sent=self.sent)
-        )
+        identity = attrgetter("node", "direction", "shadow")
+        if identity(self.settings) != identity(fresh.settings):
+            return replace(fresh, sent=self.sent)
+        return replace(self, settings=fresh.settings, shares=fresh.shares)
 
     @property
     def safe_kw(self) -> float:
@@ -145,8 +141,10 @@ class Curtailer:
         return max(held_kw, near_kw)
 
     def _wanted_at(self, slot: int) -> Floats | None:
-        is_covered = self.wanted_kw is not None and 0 <= slot - self.wanted_slot < len(self.wanted_kw)
-        return self.wanted_kw[slot - self.wanted_slot] if self.wanted_kw is not None and is_covered else None
+        step = slot - self.wanted_slot
+        if self.wanted_kw is None or not 0 <= step < len(self.wanted_kw):
+            return None
+        return np.asarray(self.wanted_kw[step])
 
     def _note(self, cap: Cap, slot: int) -> None:
         self.sent = cap

@@ -87,9 +87,7 @@ def _for_the_rest(schedule: Schedule, planned: Planned) -> Schedule:
     rest_kw = min((mean_kw - planned.done_kw) * STEP_HOURS / envelope.hours, max(mean_kw, 0.0))
     for limit in (each.limit for each in envelope.in_reach):
         if limit.rank == "rating" and limit.live_kw > limit.present_kw:
-            return Schedule(
-                (mean_kw, *later_kw), schedule.shadow_price_per_kwh
-            )  # what is past can't be undone
+            return schedule  # what is past can't be undone
         if limit.room_kw(envelope.risk)[0] < 0:
             rest_kw = limit.sign * min(limit.sign * rest_kw, limit.sign * mean_kw)
     return Schedule((rest_kw, *later_kw), schedule.shadow_price_per_kwh)
@@ -150,11 +148,8 @@ def counted_kw(situation: Situation, decisions: Mapping[str, Decision], limit: C
     """
     powers_kw = {}
     for name, ((power_kw, bounds), _, plan) in decisions.items():
-        unit, envelope, is_planned = (
-            situation.units[name],
-            situation.envelopes[name],
-            len(plan.battery_kw) > 1,
-        )
+        unit, envelope = situation.units[name], situation.envelopes[name]
+        is_planned = len(plan.battery_kw) > 1
         if limit.node in unit.seen and any(_holds(each, limit) for each in bounds):
             power_kw = -limit.sign * math.inf
         able_kw = envelope.battery.derated(unit.tracker.verdict).reachable_kw(power_kw, envelope.hours)

@@ -120,14 +120,18 @@ class Envelope:
         return [each for each in self.duties if each.share * each.limit.least_room_kw < power_kw]
 
     @cached_property
+    def _ratings(self) -> list[Duty]:
+        return [each for each in self.in_reach if each.limit.rank == "rating"]
+
+    @cached_property
     def need(self) -> Need:
         """Of all the limits."""
         return _need(self.battery, self.in_reach)
 
     @cached_property
     def rating_need(self) -> Need:
-        ratings = [each for each in self.in_reach if each.limit.rank == "rating"]
-        return self.need if len(ratings) == len(self.in_reach) else _need(self.battery, ratings)
+        has_orders = len(self._ratings) < len(self.in_reach)
+        return _need(self.battery, self._ratings) if has_orders else self.need
 
     @cached_property
     def kept_kwh(self) -> tuple[Floats, Floats]:
@@ -190,7 +194,7 @@ class Envelope:
         most_kw = np.full(
             DAY_STEPS, self.battery.max_charge_kw if sign > 0 else self.battery.max_discharge_kw
         )
-        for duty in [each for each in self.in_reach if each.limit.rank == "rating"] or self.in_reach:
+        for duty in self._ratings or self.in_reach:
             if duty.limit.sign == sign and not duty.is_seen:
                 most_kw = np.minimum(most_kw, duty.share * duty.limit.safe_room_kw)
         return most_kw
@@ -204,10 +208,8 @@ class Envelope:
         """What a further order could have now, to lower import and to lower export."""
         battery, need, (least_kwh, most_kwh) = self.battery, self.need, self.kept_kwh
         rank = int(TUNING.uncovered_share * self.risk * len(need.lowest_kw))
-        lowest_kw, highest_kw = (
-            float(np.sort(need.lowest_kw)[-1 - rank]),
-            float(np.sort(need.highest_kw)[rank]),
-        )
+        lowest_kw = float(np.sort(need.lowest_kw)[-1 - rank])
+        highest_kw = float(np.sort(need.highest_kw)[rank])
         kept_kwh = max(float(least_kwh[0]), 0.0 if self.reserve_kwh is None else float(self.reserve_kwh[0]))
         after_kwh = battery.energy_kwh + float(stored_kwh(battery, np.array(min(highest_kw, 0))))
         out_kwh = max(after_kwh - kept_kwh, 0) * battery.efficiency_out
@@ -234,7 +236,7 @@ class Envelope:
         if duty.limit.rank == "rating":
             return most_kw
         sign = duty.limit.sign
-        opposed = (each for each in self.in_reach if each.limit.rank == "rating" and each.limit.sign != sign)
+        opposed = (each for each in self._ratings if each.limit.sign != sign)
         reliefs_kw = (-each.most_kw(float(each.limit.room_kw(self.risk)[0])) for each in opposed)
         return max(most_kw, self._ending_within(*self.rating_kwh).forced_kw(sign), *reliefs_kw)
 
@@ -259,11 +261,8 @@ def power_ranges_kw(
 
 def _need(battery: Battery, duties: Sequence[Duty]) -> Need:
     """A charge curve slows the gain as the need nears the top."""
-    count, usable_kwh, taper = (
-        len(duties[0].limit.stressed_kw) if duties else 1,
-        battery.usable_kwh,
-        battery.taper(),
-    )
+    count = len(duties[0].limit.stressed_kw) if duties else 1
+    usable_kwh, taper = battery.usable_kwh, battery.taper()
     lowest_kw, highest_kw = power_ranges_kw(
         duties, lambda limit: (limit.limit_kw[:DAY_STEPS] - limit.stressed_kw).T, (DAY_STEPS, count)
     )

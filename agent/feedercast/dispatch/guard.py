@@ -20,9 +20,7 @@ class Wish(NamedTuple):
     battery_kw: float
     objective: Bound | None = None
     raised_kw: Mapping[Constraint, float] = MappingProxyType({})  # limits that a loop is to hold further out
-    sides: frozenset[int] = frozenset(
-        (1, -1)
-    )  # whether a loop holds limits, and floors; a faulty one may not
+    sides: frozenset[int] = frozenset((1, -1))  # a loop holds limits (1) and floors (-1), unless it is faulty
 
 
 class Steering(NamedTuple):
@@ -98,10 +96,8 @@ def highest_floor_kw(envelope: Envelope, low_kw: float, share: float = 1.0) -> f
 
     Under a floor above 0, a meter that reads low would call for full power. So that must fit.
     """
-    power_kw, imports = (
-        envelope.battery.without_derating().max_charge_kw,
-        [each for each in envelope.duties if each.limit.sign > 0],
-    )
+    power_kw = envelope.battery.without_derating().max_charge_kw
+    imports = [each for each in envelope.duties if each.limit.sign > 0]
     if envelope.is_barred:
         return -math.inf
     if all(each.share * each.limit.safe_kw(step) >= power_kw for each in imports for step in (0, 1)):

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from feedercast.dispatch.inputs import DispatchInputs
-from feedercast.outputs import Bound, Cap, Command
+from feedercast.outputs import Bound, Cap, Command, Rank
 
 DEADBAND = 0.02  # of an asset's power: a smaller change within a half-hour is not sent
 EASING_DEADBAND = 0.1  # likewise, for less relief of an overload
@@ -21,12 +21,9 @@ def delay_s(inputs: DispatchInputs, last: Command | Cap | None, overrun_s: int) 
 
 
 def is_alike(new: Command | Cap, old: Command | Cap, deadband_kw: float) -> bool:
-    places = [[(each.node, each.rank) for each in command.bounds] for command in (new, old)]
-    if (new.issued, new.mode, places[0]) != (
-        old.issued,
-        old.mode,
-        places[1],
-    ) or new.expires_s < old.expires_s:
+    if new.issued != old.issued or new.mode != old.mode or new.expires_s < old.expires_s:
+        return False
+    if _places(new.bounds) != _places(old.bounds):
         return False
     is_near = _are_near(_figures_kw(new), _figures_kw(old), deadband_kw)
     return is_near and _are_near(_shares(new.bounds), _shares(old.bounds), SHARE_DEADBAND)
@@ -50,6 +47,10 @@ def _figures_kw(command: Command | Cap) -> list[float | None]:
     if isinstance(command, Cap):
         return [command.cap_kw, *bounds_kw]
     return [command.battery_kw, command.grid_limit_kw, command.grid_floor_kw, *bounds_kw]
+
+
+def _places(bounds: Iterable[Bound]) -> list[tuple[str, Rank]]:
+    return [(each.node, each.rank) for each in bounds]
 
 
 def _shares(bounds: Iterable[Bound]) -> list[float | None]:

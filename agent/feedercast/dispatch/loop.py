@@ -101,10 +101,8 @@ def at_own_node(
     by_rank: dict[Rank, list[tuple[float, float]]] = {rank: [] for rank in RANKS}
     for bound in bounds:
         if is_plain(bound, node):
-            stated_kw = bound.floor_kw, bound.limit_kw
-            low_kw, high_kw = (
-                s * math.inf if kw is None else kw for s, kw in zip((-1, 1), stated_kw, strict=True)
-            )
+            low_kw = -math.inf if bound.floor_kw is None else bound.floor_kw
+            high_kw = math.inf if bound.limit_kw is None else bound.limit_kw
             by_rank[bound.rank].append((low_kw, high_kw))
         elif not math.isnan(own_kw + loads_kw.get(bound.node, math.nan)):
             low_kw, high_kw = range_kw(bound, loads_kw[bound.node])

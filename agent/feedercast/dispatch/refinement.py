@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from msgspec import structs
 
 from feedercast.dispatch.battery import BoundedSetpoint
 from feedercast.dispatch.constraints import Constraint, Loads
@@ -147,18 +148,11 @@ def _giving_way(power_kw: float, bound: Bound, planned_kw: float, envelope: Enve
             )
             for sign, kw in held_kw.items()
         }
-    bound = Bound(
-        bound.node,
-        bound.rank,
-        finite(held_kw[1]),
-        finite(0.0 - held_kw[-1]),
-        bound.charge_share,
-        bound.discharge_share,
-    )
-    return Wish(power_kw, bound, {**orders_giving_way(envelope, power_kw), **_spread(envelope, planned_kw)})
+    bound = structs.replace(bound, limit_kw=finite(held_kw[1]), floor_kw=finite(0.0 - held_kw[-1]))
+    return Wish(power_kw, bound, {**_orders_giving_way(envelope, power_kw), **_spread(envelope, planned_kw)})
 
 
-def orders_giving_way(envelope: Envelope, power_kw: float) -> dict[Constraint, float]:
+def _orders_giving_way(envelope: Envelope, power_kw: float) -> dict[Constraint, float]:
     """The orders that a loop is to hold further out, since a rating will need the charge or the room."""
     raised_kw = {}
     for duty in envelope.in_reach:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
+
 from feedercast.config import BatteryConfig
 from feedercast.dispatch.battery import Battery
 from feedercast.dispatch.envelope import Envelope
@@ -52,7 +54,9 @@ class Team:
         self, slot: int, weights: ObjectiveWeights, load_kw: Floats, batteries: Sequence[Battery]
     ) -> Goal:
         battery, peaks = Battery.joined(batteries), self.peaks
-        sunk_kw = peaks.sunk_peak_kw(slot, load_kw, battery) if weights.peak_per_kw else load_kw[:, :2] * 0
+        sunk_kw = np.zeros((len(load_kw), 2))
+        if weights.peak_per_kw:
+            sunk_kw = peaks.sunk_peak_kw(slot, load_kw, battery)
         period_steps, node = peaks.period_stop - slot, self.members[0].served
         return Goal(
             node,
