@@ -7,6 +7,8 @@ import tomli_w
 
 from feedercast.cli import main
 from feedercast.config import config_from_json
+from feedercast.errors import UserError
+from feedercast.fleet.config import load_fleet
 from tests.devices.support import example
 
 PLAIN = {"modbus": {"host": "127.0.0.1", "address": 100, "type": "int32"}, "unit": "W", "sign": 1}
@@ -75,6 +77,13 @@ def test_a_metered_battery_at_a_sum_must_name_its_feeder_if_that_may_be_rated(re
     assert "battery.upstream: with metered = true, the meter of one of 'a', 'b'" in said
     for battery in {"metered": True, "upstream": ["a"]}, {"metered": True, "shadow": True}, {}:
         assert refusal(summed([battery], rating_kw=100)) == ""
+
+
+def test_a_fleet_also_refuses_a_metered_battery_whose_feeder_is_not_named(tmp_path):
+    path, site = tmp_path / "fleet.toml", summed([{"metered": True}], rating_kw=100)
+    path.write_text(tomli_w.dumps({"kafka": {"brokers": ["127.0.0.1:9092"]}, "sites": [site]}))
+    with pytest.raises(UserError, match=r"sites\[0\]: battery.upstream"):
+        load_fleet(path)
 
 
 @pytest.mark.parametrize(

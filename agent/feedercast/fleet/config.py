@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from feedercast.config import MAX_NODES, Config
+from feedercast.config.control import check_control
 from feedercast.config.gateway import HttpConfig, Login, MqttConfig, Text
 from feedercast.config.section import Section, convert, read_toml
 from feedercast.csv_text import decoded, delimiter_of
@@ -138,6 +139,10 @@ def load_fleet(path: Path, stamps: dict[Path, Stamp] | None = None) -> Fleet:
                 raise UserError(f"{source}: {key}: only a gateway, at the site, talks to a device")
             if len(config.nodes) > MAX_NODES:
                 raise UserError(f"{source}: nodes: an agent runs at most {MAX_NODES:,}")
+            try:
+                check_control(config)
+            except ValueError as error:
+                raise UserError(f"{source}: {error}") from None
             if sites.setdefault(config.site.id, config) is not config:
                 raise UserError(f"{source}: site.id: the fleet has a site {config.site.id!r} already")
             site_files[config.site.id] = path.parent / entry if isinstance(entry, str) else path
