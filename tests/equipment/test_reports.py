@@ -6,7 +6,8 @@ import pytest
 from benchmarks.equipment.fast import Equipment
 from benchmarks.equipment.reports import ReportingStation
 from feedercast import snapshot
-from feedercast.dispatch.battery import BoundedSetpoint
+from feedercast.config import BatteryConfig
+from feedercast.dispatch.battery import Battery, BatteryTracker, BoundedSetpoint, IssuedCommand
 from feedercast.slots import STEP_S
 from feedercast_sim.simulation.plant import Fault
 
@@ -39,6 +40,14 @@ def test_a_trip_is_named_though_only_a_limit_asks_for_a_little(overload_kw):
     for slot in (1, 2):
         site.half_hour(slot, BoundedSetpoint(60.0, limit_kw=400))
     assert site.tracker.verdict.finding == "tripped"
+
+
+def test_a_command_that_is_replaced_early_may_spend_all_the_charge_in_its_own_time():
+    tracker = BatteryTracker.start(BatteryConfig("a", capacity_kwh=100, power_kw=40, round_trip_efficiency=1))
+    with_12_kwh, empty = (Battery.at(tracker.settings, soc) for soc in (0.22, 0.1))
+    tracker.expect(IssuedCommand(0, STEP_S, BoundedSetpoint(-40.0), with_12_kwh))
+    tracker.expect(IssuedCommand(1200, STEP_S, BoundedSetpoint(0.0), empty))
+    assert tracker.mean_kw(0, STEP_S) == pytest.approx(-12 / 0.5)
 
 
 def test_a_finding_ends_with_the_first_report_that_follows_a_small_bounded_command():

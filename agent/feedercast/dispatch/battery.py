@@ -186,6 +186,7 @@ class IssuedCommand:
     setpoint: BoundedSetpoint
     battery: Battery
     may_be_lost: bool = False  # the battery was not reporting, so the link may have been down
+    replaced_s: float = math.inf
 
     def response_kw(self, load_kw: float) -> float:
         return self._reachable_kw(self.setpoint.asked_kw(load_kw))
@@ -214,7 +215,9 @@ class IssuedCommand:
         return Range(float(means_kw.min()), float(means_kw.max())).within(reach)
 
     def _reachable_kw(self, wanted_kw: float) -> float:
-        return self.battery.reachable_kw(wanted_kw, (STEP_S - self.start_s % STEP_S) / 3600)
+        """As a mean over its own time in its half-hour."""
+        length_s = min(STEP_S - self.start_s % STEP_S, self.replaced_s - self.start_s)
+        return self.battery.reachable_kw(wanted_kw, length_s / 3600)
 
 
 @dataclass
@@ -356,7 +359,10 @@ class BatteryTracker:
         return energy_kwh * 3600 / (stop_s - start_s) if energy_kwh else 0.0
 
     def expect(self, command: IssuedCommand) -> None:
-        self.commands = [*(each for each in self.commands if each.start_s < command.start_s), command]
+        earlier = [each for each in self.commands if each.start_s < command.start_s]
+        if earlier:
+            earlier[-1] = replace(earlier[-1], replaced_s=command.start_s)
+        self.commands = [*earlier, command]
 
     def observe(self, slot: int, load_kw: float, measured_kw: float, report: BatteryReport | None) -> float:
         """Take a closed half-hour, perhaps again. Gives the battery's power in it, measured or estimated."""
@@ -449,9 +455,8 @@ class BatteryTracker:
 
     def _in_force(self, start_s: float, stop_s: float) -> Iterator[tuple[IssuedCommand, int, float]]:
         """Each command that held in this span, with the half-hour and for how many hours."""
-        replaced_s = [*(each.start_s for each in self.commands[1:]), math.inf]
-        for command, until_s in zip(self.commands, replaced_s, strict=False):
-            from_s, to_s = max(start_s, command.start_s), min(stop_s, command.expires_s, until_s)
+        for command in self.commands:
+            from_s, to_s = max(start_s, command.start_s), min(stop_s, command.expires_s, command.replaced_s)
             while from_s < to_s:
                 end_s = min(to_s, (slot_at(from_s) + 1) * STEP_S)
                 yield command, slot_at(from_s), (end_s - from_s) / 3600
