@@ -178,6 +178,7 @@ class LivePower(_Event, frozen=True, tag="LivePower"):
 
     time_s: float
     grid_kw: dict[str, float]
+    battery_kw: dict[str, float] = {}  # of each that no meter sees, if its inverter says
 
 
 class DriverFaults(_Event, frozen=True, tag="DriverFaults"):

@@ -156,6 +156,16 @@ def test_a_live_overload_raises_one_alarm_within_a_minute_and_is_met():
     ]
 
 
+def test_an_unmetered_battery_relieves_an_overload_only_by_the_power_that_its_inverter_reports():
+    def alarms(battery_kw):
+        rig = running(RATED)
+        rig.send(LivePower(TODAY * 1800 + 100, {"a": 355}, battery_kw))
+        rig.send(LivePower(TODAY * 1800 + 120, {"a": 355}, battery_kw))
+        return "overload" in names(rig.site.status)
+
+    assert (alarms({"battery": -30}), alarms({"battery": 0})) == (False, True)
+
+
 def test_charging_that_caused_a_live_overload_does_not_come_back_to_it():
     rig, over = running(RATED, soc=0.1), []
     for second in range(100, 1000, 10):

@@ -41,6 +41,11 @@ class MappedInputs:
             for each in config.inverters
         }
         self._owners = {signal: each.battery for each in config.inverters for signal in each.signals}
+        self._unmetered = {
+            each.battery
+            for each in config.inverters
+            if each.has_live_power and not batteries[each.battery].metered
+        }
         self._live = LiveMeters(self._meters if config.site.clock == "wall" else {})
         self._unsaved: dict[str, Total | Telemetry] = {}
         self._screen = Screen(config)
@@ -52,9 +57,19 @@ class MappedInputs:
         try:
             self._screen.of(source).deliver(lambda signal, sample: events.extend(self._take(signal, sample)))
         except BadMessageError:
-            yield from events + self._live.due(source.arrived_s)
+            yield from events + self._live_power(source.arrived_s)
             raise
-        yield from events + self._live.due(source.arrived_s)
+        yield from events + self._live_power(source.arrived_s)
+
+    def _live_power(self, now_s: float) -> list[LivePower]:
+        if not (due := self._live.due(now_s)):
+            return []
+        battery_kw = {
+            name: power.value
+            for name, power in self.newest.power_kw.items()
+            if name in self._unmetered and power.is_fresh(now_s)
+        }
+        return [replace(each, battery_kw=battery_kw) for each in due]
 
     def unsaved(self) -> dict[str, bytes]:
         """Named states that have changed since the last call. Store them before acknowledging."""

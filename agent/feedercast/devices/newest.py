@@ -1,4 +1,4 @@
-"""The newest value of each mapped signal, for whoever shows or records it. Control does not read these."""
+"""The newest value of each mapped signal, for whoever shows or records it."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple

@@ -276,7 +276,10 @@ class Site:
 
     def _live_flows_kw(self, event: LivePower) -> dict[str, tuple[float, float]]:
         def batteries_kw(read_kw: Mapping[str, float]) -> dict[str, float]:
-            return {name: each.power_now_kw(read_kw, event.time_s) for name, each in self._batteries.items()}
+            expected_kw = {
+                name: each.power_now_kw(read_kw, event.time_s) for name, each in self._batteries.items()
+            }
+            return expected_kw | event.battery_kw
 
         return overloads.live_flows_kw(self.config, event, batteries_kw)
 
