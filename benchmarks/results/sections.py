@@ -267,6 +267,7 @@ SECTIONS: dict[str, Callable[[Run], str]] = {
     "simulation": benchmark("simulation.py --days 1000"),
     "equipment-faults": partial(printed, "-m benchmarks.equipment --data {data}/data --days 0"),
     "equipment-days": partial(printed, "-m benchmarks.equipment --data {data}/data --faults 0"),
+    "equipment-metered": partial(printed, "-m benchmarks.equipment.metered --data {data}"),
     **{f"study-{name}": partial(study, name) for name in studies.TABLES},
     "gam-speed": benchmark("gam_speed.py"),
 }

@@ -6,6 +6,7 @@ With no new plan it follows the last one, then only holds the limits, and then g
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from statistics import fmean, median
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,10 +24,12 @@ from feedercast.dispatch.guard import Steering, Wish, finite, margin_next_kw
 from feedercast.dispatch.inputs import DispatchInputs, Report
 from feedercast.dispatch.objectives import IDLE_SHARE
 from feedercast.dispatch.reasons import sentence
-from feedercast.equipment.observation import Range
+from feedercast.equipment.metered import Expectation, MeteredCheck
+from feedercast.equipment.observation import NOTHING, Range
 from feedercast.events import BatteryReport
 from feedercast.outputs import Bound, Command, Plan
 from feedercast.slots import DAY_STEPS, STEP_HOURS, STEP_S, Floats
+from feedercast.verdict import Verdict
 
 HANDOVER_S = 10  # how long a setpoint that only a forecast keeps within a limit may outlive its half-hour
 SOC_SURPRISE = 0.02  # a report this far from the estimate is worth a new plan; many round to 1%
@@ -35,6 +38,7 @@ TOP_UP_SHARE = 0.25  # of its power, at most, as that energy earns nothing
 FULL_SOC = 0.005  # a battery this near to the end of its band has no more to give that way
 FULL_POWER = 0.98  # nor has one at this share of its power
 EVEN_LEVELS = (2, 6, 10, 14, 18)  # of `LEVELS`: the middle of each fifth
+EVEN_SIGMAS = 2.563  # from the first of those to the last, in a normal distribution
 
 
 @dataclass(frozen=True)
@@ -69,16 +73,23 @@ class BatteryUnit:
     sent: Command | None = None
     conditions: list[Condition] = field(default_factory=list)  # as of the last decision
     steered: dict[int, Steering] = field(default_factory=dict)  # by second: those that have bounds elsewhere
+    metered_check: MeteredCheck | None = (
+        None  # none if virtual, or if another asset's moves could pass for its own
+    )
 
     @classmethod
     def start(cls, config: Config, settings: BatteryConfig) -> Self:
         tracker = BatteryTracker.start(settings, config.inverter_of(settings.id))
+        is_alone = [each.id for each in config.assets if settings.node in config.shares(each)] == [
+            settings.id
+        ]
         return cls(
             settings,
             config.shares(settings),
             _seen_nodes(config, settings),
             tracker,
             bool(config.curtailable),
+            metered_check=MeteredCheck(settings.metered) if is_alone and not settings.shadow else None,
         )
 
     def reconfigured(self, fresh: Self) -> Self:
@@ -88,6 +99,8 @@ class BatteryUnit:
             return replace(fresh, sent=self.sent)
         tracker = self.tracker.reconfigured(fresh.tracker)
         kept = replace(fresh, tracker=tracker, last=self.last, sent=self.sent)
+        if before.metered == after.metered and self.metered_check and fresh.metered_check:
+            kept.metered_check = self.metered_check
         return replace(kept, conditions=self.conditions, steered=self.steered)
 
     @property
@@ -110,12 +123,18 @@ class BatteryUnit:
         """Take the newest report, and note the battery's faults."""
         newest = inputs.reports.get(self.settings.id, Report()).newest
         self.tracker.take(newest, inputs.now_s)
-        self.conditions = list(self.tracker.conditions)
+        self.conditions = list(self.tracker.conditions or self._wrong_metered())
         if not self.is_reporting(inputs):
             since = f"since {inputs.limits.days.in_words(newest.time_s)}" if newest else "yet"
             self.conditions.insert(0, Condition("battery_stale", f"The battery has not reported {since}."))
         if forecast := inputs.nodes[self.settings.node].forecast:
             self.tracker.expected_kw[inputs.slot] = float(np.median(forecast.quantiles_kw[0]))
+
+    def _wrong_metered(self) -> list[Condition]:
+        if not (self.metered_check and self.metered_check.is_wrong):
+            return []
+        found = Verdict("meter_misses_battery" if self.settings.metered else "meter_sees_battery").condition
+        return [found] if found else []
 
     def is_surprised_by(self, report: BatteryReport) -> bool:
         """Whether the last decision would have been another, had this report been in."""
@@ -144,7 +163,10 @@ class BatteryUnit:
             if (steering := self.steered.get(int(command.start_s))) and command.start_s // STEP_S == slot:
                 setpoint = self._as_followed(steering, loads_kw, measured_kw) or command.setpoint
                 tracker.commands[index] = replace(command, setpoint=setpoint)
-        return tracker.observe(slot, loads_kw.get(self.settings.node, math.nan), measured_kw, report)
+        load_kw = loads_kw.get(self.settings.node, math.nan)
+        if self.metered_check and not tracker.verdict.condition:  # or its power may be misreported
+            self.metered_check.observe(slot, load_kw, measured_kw)
+        return tracker.observe(slot, load_kw, measured_kw, report)
 
     def _as_followed(
         self, steering: Steering, loads_kw: Mapping[str, float], measured_kw: float
@@ -277,14 +299,24 @@ class BatteryUnit:
             return None
         if battery := self.tracker.battery(inputs.now_s):
             may_be_lost = not self.is_reporting(inputs)
-            self.tracker.expect(
-                IssuedCommand(inputs.now_s, command.expires_s, setpoint, battery, may_be_lost)
-            )
+            issued = IssuedCommand(inputs.now_s, command.expires_s, setpoint, battery, may_be_lost)
+            self.tracker.expect(issued)
+            self._expect_reading(issued, inputs)
             self.steered.pop(int(inputs.now_s), None)
             if command.bounds:
                 self.steered[int(inputs.now_s)] = steering
         self.sent = command
         return command
+
+    def _expect_reading(self, issued: IssuedCommand, inputs: DispatchInputs) -> None:
+        """Not where a fast meter has shown the load, since the command may then be an answer to it."""
+        node = inputs.nodes[self.settings.node]
+        if not (self.metered_check and node.forecast and node.live_kw is None):
+            return
+        loads_kw = node.forecast.quantiles_kw[0, EVEN_LEVELS].tolist()
+        spread_kw = max((loads_kw[-1] - loads_kw[0]) / EVEN_SIGMAS, NOTHING * self.settings.power_kw)
+        battery_kw = fmean(map(issued.response_kw, loads_kw))
+        self.metered_check.expect(inputs.slot, Expectation(median(loads_kw), spread_kw, battery_kw))
 
     def _is_news(self, command: Command, envelope: Envelope | None, inputs: DispatchInputs) -> bool:
         """A new setpoint is none if it makes no difference now, and the old one can do no more harm later."""
