@@ -111,6 +111,11 @@ SCENARIOS = {
     "upgrade_of_a_site_whose_battery_always_reports_late": evening(
         Site(report_phase_s=420, battery_late_s=1200), Fault("upgrade", at(19, 42), 5), hours=4
     ),
+    "one_of_two_batteries_is_weak_and_recovers": night(
+        Site(has_small_assets=True, control="setpoint"),
+        Fault("battery_weak", at(0), 2 * HOUR_S, 0.05),
+        hours=5.2,
+    ),
     "manual_charge_into_an_overload": evening(
         Site(),
         Fault("manual_setpoint", at(16, 10), 900, 40),

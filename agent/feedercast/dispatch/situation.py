@@ -53,7 +53,7 @@ class Situation:
         limits = constraints_of(self.loads, helpers, allowed_before_kw)
         self.limits = list(map(self.curtailment.with_firm_load, limits))
         self.pools = sharing.pools_of(list(units.values()))
-        self.members = self._members(movable)
+        self._movable, self.members = movable, self._members(movable)
         self.envelopes = self._envelopes()
 
     def stale_nodes(self, unit: BatteryUnit) -> list[str]:
@@ -115,6 +115,11 @@ class Situation:
         margins = [self._vouched_for(name).free() for name in working if self._is_available(name)]
         less_import, less_export = np.sum([np.zeros((2, 2)), *map(np.array, margins)], axis=0).tolist()
         return Margin(*less_import), Margin(*less_export)
+
+    def for_probe(self, name: str) -> Envelope:
+        """With all its power, or a battery that was found weak could never show that it is well again."""
+        envelope, battery = self.envelopes[name], self._movable[name]
+        return envelope if battery == envelope.battery else replace(envelope, battery=battery)
 
     def _is_available(self, name: str) -> bool:
         return self.units[name].tracker.verdict.is_available
