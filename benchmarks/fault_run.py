@@ -11,6 +11,7 @@ import random
 import sys
 import tempfile
 import time
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from benchmarks.results.tables import table
@@ -90,8 +91,13 @@ class Run:
         return {
             "stored half-hours": self.rig.query("SELECT * FROM half_hours"),
             "commands and responses on record": self.rig.query(
-                """SELECT slot, kind, json_remove(body, '$.states_s') FROM records
-                WHERE kind != 'alarm' ORDER BY 1, 2, 3"""  # as alarms do, availability depends on the link
+                """SELECT slot, kind, body FROM records
+                WHERE kind NOT IN ('alarm', 'meter', 'asset') ORDER BY 1, 2, 3"""  # alarms depend on the link
+            ),
+            # A reading that the broker sends twice is recorded twice, and readers keep the later record.
+            "distinct records of what was delivered": self.rig.query(
+                """SELECT DISTINCT slot, kind, json_remove(body, '$.states_s') FROM records
+                WHERE kind IN ('meter', 'asset') ORDER BY 1, 2, 3"""  # availability depends on the link too
             ),
             "forecasts and commands published": sent,
             "parts of the final state, byte for byte": parts,
@@ -105,7 +111,8 @@ def run(folder, faults, seed, disturbed):
         Client(broker.port, OUT + "#") as client,
         Rig(folder / "site", cable.port, nodes=NODES, tables=BATTERY) as rig,
     ):
-        rig.import_history(range(START, FIRST))
+        with redirect_stdout(sys.stderr):
+            rig.import_history(range(START, FIRST))
         playing = Run(rig, broker, cable, client, seed)
         for fault in faults:
             if disturbed:

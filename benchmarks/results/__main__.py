@@ -75,7 +75,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             try:
                 body = SECTIONS[name](Run(args.data.absolute(), out, args.only))
             except (OSError, ValueError, subprocess.CalledProcessError) as error:
-                failures.append(f"{name} was not measured: {error}")
+                printed = getattr(error, "output", "")
+                failures.append(f"{name} was not measured: {error}\n{printed}".strip())
                 continue
             print(f"{name}\n\n{body or 'It has none of those cases.'}\n", flush=True)
             if not args.only:

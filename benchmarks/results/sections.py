@@ -119,20 +119,19 @@ def forecasts(run: Run, weather: bool = False, cases: Sequence[Case] = tuple(CAS
 
 def peaks(
     run: Run,
-    weather: bool = False,
     delay_s: int = 0,
     trials: Sequence[Trial] = PEAK_TRIALS,
     controls: Sequence[str] = CONTROLS,
 ) -> str:
-    # The rule uses no weather and suffers no delay, so it is shown once.
-    policies = [tables.US] if weather or delay_s else [tables.US, "rule"]
+    # The rule suffers no delay, so it is shown once.
+    policies = [tables.US] if delay_s else [tables.US, "rule"]
     daily, worst = defaultdict(dict), defaultdict(dict)
     for trial in trials:
-        if not run.wants(trial.name, trial.case, weather):
+        if not run.wants(trial.name, trial.case, weather=False):
             continue
         scorer = TrialScorer(trial, trial.case.load_kw(run.data))
         for control in controls:
-            dispatch_csv = run.dispatch(trial, control, weather, delay_s)
+            dispatch_csv = run.dispatch(trial, control, weather=False, delay_s=delay_s)
             for policy in policies:
                 of_daily, of_worst = scorer.peak_shares(scorer.battery_kw(dispatch_csv, policy, delay_s > 0))
                 daily["the mean daily peak", f"`{control}`", policy][trial.name] = of_daily
@@ -247,7 +246,6 @@ SECTIONS: dict[str, Callable[[Run], str]] = {
     "assets": several_assets,
     "overheating": overheating,
     "peaks": peaks,
-    "peaks-weather": partial(peaks, weather=True, controls=["grid_limit"]),
     "peaks-late": partial(peaks, delay_s=20 * 60, controls=["grid_limit"]),
     "minutes": benchmark("dispatch_fast.py"),
     "bill": benchmark("dispatch_cost.py"),
