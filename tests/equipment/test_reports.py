@@ -50,6 +50,13 @@ def test_a_command_that_is_replaced_early_may_spend_all_the_charge_in_its_own_ti
     assert tracker.mean_kw(0, STEP_S) == pytest.approx(-12 / 0.5)
 
 
+def test_a_loop_spends_the_charge_first_so_a_report_between_boundaries_sees_it_all():
+    tracker = BatteryTracker.start(BatteryConfig("a", capacity_kwh=100, power_kw=40, round_trip_efficiency=1))
+    tracker.loads_kw[0] = 250
+    tracker.expect(IssuedCommand(0, STEP_S, BoundedSetpoint(0.0, 0, 0), Battery.at(tracker.settings, 0.12)))
+    assert (tracker.mean_kw(0, 360), tracker.mean_kw(360, STEP_S)) == pytest.approx((-2 / 0.1, 0))
+
+
 def test_a_finding_ends_with_the_first_report_that_follows_a_small_bounded_command():
     site, wanted = station(), BoundedSetpoint(9.0, 400, 0)
     for slot, site.plant.fault in enumerate([Fault("scaled", 0.3)] * 2, 1):

@@ -214,6 +214,13 @@ class IssuedCommand:
         means_kw = HIGH_SHARES * high_kw + (1 - HIGH_SHARES) * low_kw
         return Range(float(means_kw.min()), float(means_kw.max())).within(reach)
 
+    def between(self, from_s: float, to_s: float, load_kw: float) -> Self:
+        """Its part in that span. A loop gives what is asked until the charge runs out, and then nothing."""
+        battery, hours = self.battery, (from_s - self.start_s) / 3600
+        if hours > 0:
+            battery = battery.after(battery.reachable_kw(self.setpoint.asked_kw(load_kw), hours), hours)
+        return replace(self, start_s=from_s, replaced_s=to_s, battery=battery)
+
     def _reachable_kw(self, wanted_kw: float) -> float:
         """As a mean over its own time in its half-hour."""
         length_s = min(STEP_S - self.start_s % STEP_S, self.replaced_s - self.start_s)
@@ -454,12 +461,13 @@ class BatteryTracker:
         return usual_kw, WIDEST_SWING * usual_kw
 
     def _in_force(self, start_s: float, stop_s: float) -> Iterator[tuple[IssuedCommand, int, float]]:
-        """Each command that held in this span, with the half-hour and for how many hours."""
+        """Each part of a command that held in this span, with the half-hour and for how many hours."""
         for command in self.commands:
             from_s, to_s = max(start_s, command.start_s), min(stop_s, command.expires_s, command.replaced_s)
             while from_s < to_s:
                 end_s = min(to_s, (slot_at(from_s) + 1) * STEP_S)
-                yield command, slot_at(from_s), (end_s - from_s) / 3600
+                part = command.between(from_s, end_s, self._load_kw(slot_at(command.start_s)))
+                yield part, slot_at(from_s), (end_s - from_s) / 3600
                 from_s = end_s
 
     def _load_kw(self, slot: int) -> float:
