@@ -116,6 +116,12 @@ SCENARIOS = {
         Fault("battery_weak", at(0), 2 * HOUR_S, 0.05),
         hours=5.2,
     ),
+    "clock_steps_back_to_an_unsure_time_and_returns": evening(
+        Site(meter_late_s=1200, grace_s=10),
+        Fault("kill", at(16, 5), 1500),
+        Fault("clock_jump", at(17, 0, 18), 16, -600),
+        hours=1.25,
+    ),
     "manual_charge_into_an_overload": evening(
         Site(),
         Fault("manual_setpoint", at(16, 10), 900, 40),

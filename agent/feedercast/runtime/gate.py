@@ -47,6 +47,7 @@ class Gate:
         kind: type[Command | Cap] = Cap if to.is_capped else Command
         self.last = store.load_if_sound(to.fact(FACT), kind)  # without its plan
         self._working = store.load_if_sound(to.fact(WORKING_FACT), list[Times]) or []  # since the last stop
+        self._undone_s = 0  # the last number before the clock went back; it counts again if the clock returns
 
     @property
     def is_working(self) -> bool:
@@ -55,8 +56,11 @@ class Gate:
 
     def send(self, command: Command | Cap) -> Command | Cap:
         """Returns it as it was sent."""
-        if self.last and command.issued_s <= self.last.issued_s:
-            command = replace(command, delay_s=self.last.issued_s + 1 - command.issued * STEP_S)
+        used_s = self.last.issued_s if self.last else 0
+        if self._undone_s <= self._time.now_s:
+            used_s = max(used_s, self._undone_s)
+        if command.issued_s <= used_s:
+            command = replace(command, delay_s=used_s + 1 - command.issued * STEP_S)
         if command.is_stop and command.issued_s > self._time.sure_s + SKEW_S:
             self._stop_each_working(command)
         if self._working or not command.is_stop:
@@ -92,6 +96,7 @@ class Gate:
     def go_back_to(self, now_s: float) -> None:
         """The clock was fast. Controllers discarded what it stamped, and would discard any later number."""
         if self.last and self.last.issued_s > now_s:
+            self._undone_s = self.last.issued_s
             slot, delay_s = divmod(math.floor(now_s) - 1, STEP_S)
             # It may have been a stop, but one that did not count, so the next must not be left out.
             times = {"issued": slot, "delay_s": delay_s, "expires_s": (slot + 2) * STEP_S}
