@@ -14,9 +14,9 @@ from feedercast.slots import slot_at
 from feedercast.snapshot import UnreadableSnapshotError
 
 FACT, WITHDRAWN_FACT, DEFERRED_FACT = "accepted_orders", "withdrawn_orders", "deferred_orders"
-CANCELLED_FACT, FLOWS_FACT = "cancelled_orders", "order_flows"
+ENDED_FACT, FLOWS_FACT = "ended_orders", "order_flows"
 MAX_DEFERRED = 200
-KEPT_CANCELLED = 500
+KEPT_ENDED = 500
 
 
 class AcceptedOrder(Struct, frozen=True):
@@ -73,11 +73,11 @@ class AcceptedOrders:
             self._by_id, self._deferred, self._is_saved, self.were_lost = {}, {}, False, True
             self._save_deferred()
         self._withdrawn = store.load_if_sound(WITHDRAWN_FACT, list[LimitOrder]) or []
-        self._cancelled = store.load_if_sound(CANCELLED_FACT, list[str]) or []  # their ids, oldest first
+        self._ended = store.load_if_sound(ENDED_FACT, list[str]) or []  # their ids, oldest first
         self.flows = OrderFlows(store)
 
     def has_had(self, order_id: str) -> bool:
-        return order_id in self._by_id or order_id in self._deferred or order_id in self._cancelled
+        return order_id in self._by_id or order_id in self._deferred or order_id in self._ended
 
     def unjudged(self, before: float = math.inf) -> OrderBook:
         """For a site that is rebuilt, with the flows of the slots before that one."""
@@ -95,14 +95,15 @@ class AcceptedOrders:
         if reply.state == "rejected":
             return  # any earlier order with its id still stands
         self._is_saved = False
+        if reply.state != "accepted":
+            self._ended = [*(each for each in self._ended if each != name), name][-KEPT_ENDED:]
+            self._store.save(ENDED_FACT, self._ended)
         if reply.unjudged:
             self._set_withdrawn([*self._withdrawn, reply.unjudged])
         if reply.state == "accepted":
             self._by_id[name] = AcceptedOrder(reply.order, since_s=reply.since_s)
         elif reply.state == "cancelled":
             self._by_id.pop(name, None)
-            self._cancelled = [*(each for each in self._cancelled if each != name), name][-KEPT_CANCELLED:]
-            self._store.save(CANCELLED_FACT, self._cancelled)
         elif reply.order in self._withdrawn:
             self._set_withdrawn([each for each in self._withdrawn if each != reply.order])
         elif name in self._by_id:
