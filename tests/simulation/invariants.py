@@ -104,6 +104,7 @@ class Invariants:
         self._swings_s, self._extreme_kw, self._direction = deque(), 0.0, 1
         self._orders = []  # the pauses since the last resume
         self._acknowledged, self._imported = defaultdict(dict), defaultdict(list)  # by node and slot
+        self._arrivals = defaultdict(dict)  # the broker may die before one that is stored is acknowledged
         self._replaced = set()
         self._half_hours = self._overloads = 0
         self._is_half_hour_sound, self._socs = True, deque()
@@ -192,6 +193,7 @@ class Invariants:
     # What crosses the broker
 
     def _arrived(self, packet):
+        _note_reading(self._arrivals, packet)
         for order in self._order_in(packet):
             order.confirm(self._timeline.now_s + ARRIVAL_S)
 
@@ -199,11 +201,7 @@ class Invariants:
         self._limit_orders.stored(packet)
         for order in self._order_in(packet):
             self.pause_stored(order)
-        if packet.topic.startswith(f"{IN}load/"):
-            body = json.loads(packet.payload)
-            start_s = int(datetime.fromisoformat(body["time"]).timestamp())
-            parts = self._acknowledged[packet.topic.rpartition("/")[2], start_s // STEP_S]
-            parts.setdefault(start_s, []).append(body["kw"])
+        _note_reading(self._acknowledged, packet)
 
     def _hear(self, packet):
         if packet.topic == SETPOINT_TOPIC:
@@ -481,7 +479,12 @@ class Invariants:
         for (node, slot), parts in self._acknowledged.items():
             if slot >= last or 2 * len(parts) * site.reading_s < STEP_S:
                 continue
-            low_kw, high_kw = (sum(map(pick, parts.values())) / len(parts) for pick in (min, max))
+            means_kw = [
+                sum(map(pick, each.values())) / len(each)
+                for each in (parts, self._arrivals[node, slot] | parts)
+                for pick in (min, max)
+            ]
+            low_kw, high_kw = min(means_kw), max(means_kw)
             slack_kw = 0.02 + (POWER_KW if site.metered else 0)  # the battery's power may have been taken out
             kw = stored.get((node, slot), math.nan)
             was_imported = any(abs(kw - each) < 0.02 for each in self._imported[node, slot])
@@ -490,6 +493,14 @@ class Invariants:
                 self.breach("readings", "a correction is not in the history", found)
             elif not (low_kw - slack_kw <= kw <= high_kw + slack_kw or was_imported):
                 self.breach("readings", "an acknowledged reading is not in the history", found)
+
+
+def _note_reading(by_half_hour, packet):
+    if packet.topic.startswith(f"{IN}load/"):
+        body = json.loads(packet.payload)
+        start_s = int(datetime.fromisoformat(body["time"]).timestamp())
+        parts = by_half_hour[packet.topic.rpartition("/")[2], start_s // STEP_S]
+        parts.setdefault(start_s, []).append(body["kw"])
 
 
 def _count_recent(times_s, now_s, window_s):
