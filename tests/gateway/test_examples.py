@@ -7,6 +7,7 @@ import tomli_w
 
 from feedercast.config import load_config
 from feedercast.fleet.config import load_fleet
+from feedercast.messages.outbound import of_asset
 from feedercast.slots import DAY_STEPS, STEP_S, LocalDays, iso_slot
 from tests.broker import Client
 from tests.gateway.rig import START, Rig, write_tidy
@@ -37,8 +38,10 @@ def write_for_simulation(example, rig, prices_url, shadow):
     site |= {"mqtt": {"port": rig.broker_port}, "http": {"port": rig.http_port}}
     for feed in site.get("feeds", []):
         feed["url"] = prices_url
-    if "battery" in site:
-        site["battery"]["shadow"] = shadow
+    batteries = site.get("battery", [])
+    for asset in [*([batteries] if isinstance(batteries, dict) else batteries), *site.get("curtailable", [])]:
+        asset["shadow"] = shadow
+        asset.pop("setpoint", None)
     rig.path.write_text(tomli_w.dumps(site))
 
 
@@ -57,15 +60,16 @@ def test_an_example_runs_for_a_day_in_shadow_mode_and_after_a_restart_commands_f
     ):
         write_for_simulation(example, rig, prices.url, shadow=True)
         rig.import_history(range(first - HISTORY_DAYS * DAY_STEPS, first))
-        for day, topic in enumerate(["shadow_dispatch", "dispatch"] if config.battery else [None]):
+        for day, topic in enumerate(["shadow_dispatch", "dispatch"] if config.batteries else [None]):
             slots = range(first + day * DAY_STEPS, first + (day + 1) * DAY_STEPS)
             write_for_simulation(example, rig, prices.url, shadow=topic != "dispatch")
-            assert not client.payloads("out/dispatch")
+            assert not any(client.payloads(of_asset("out/dispatch", each.id)) for each in config.batteries)
             rig.start()
             assert rig.cli("simulate", write_tidy(tmp_path / "day.csv", slots, metered), "--patience=60") == 0
             assert rig.stop() == 0
             assert "Traceback" not in rig.log()
             assert iso_slot(slots.stop) in {each.get("issued") for each in client.payloads("status")}
-            if topic:
-                planned = {each["time"] for each in client.payloads(f"out/{topic}") if each["mode"] != "safe"}
+            for battery in config.batteries:
+                sent = client.payloads(of_asset(f"out/{topic}", battery.id))
+                planned = {each["time"] for each in sent if each["mode"] != "safe"}
                 assert planned >= {iso_slot(slot + 1) for slot in slots}
