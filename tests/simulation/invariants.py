@@ -475,7 +475,7 @@ class Invariants:
         site, last = self._site, (self._timeline.now_s - STORED_S) // STEP_S
         with self._gateway.stored() as store:
             rows = store.half_hours(int(self._timeline.start_s) // STEP_S - 1, int(last))
-            stored = {(row.node, row.slot): row.load_kw for row in rows}
+            stored = {(row.node, row.slot): row for row in rows}
         for (node, slot), parts in self._acknowledged.items():
             if slot >= last or 2 * len(parts) * site.reading_s < STEP_S:
                 continue
@@ -486,7 +486,12 @@ class Invariants:
             ]
             low_kw, high_kw = min(means_kw), max(means_kw)
             slack_kw = 0.02 + (POWER_KW if site.metered else 0)  # the battery's power may have been taken out
-            kw = stored.get((node, slot), math.nan)
+            row = stored.get((node, slot))
+            kw = row.load_kw if row else math.nan
+            if (
+                row and row.flag == "capped"
+            ):  # it holds an estimate of what the asset wanted, which is no less
+                high_kw = math.inf
             was_imported = any(abs(kw - each) < 0.02 for each in self._imported[node, slot])
             found = f"{node} has {kw:g} kW at {iso_time(slot * STEP_S)}"
             if (node, slot) in self._replaced and not was_imported:
