@@ -192,6 +192,7 @@ class Holds(_Event, frozen=True, tag="Holds"):
     """All that the interlock has now. While there is any, the battery must idle."""
 
     holds: tuple[Hold, ...] = ()
+    not_before_s: float = 0.0  # a site whose time has stood still plans for them only once it gets there
 
 
 class ManualSetpoint(_Event, frozen=True, tag="ManualSetpoint"):

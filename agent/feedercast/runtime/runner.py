@@ -446,7 +446,7 @@ class SiteRunner:
         holds = self._commands.holds
         if not self.config.assets:  # a pause then holds nothing
             holds = tuple(each for each in holds if not each.awaits_resume)
-        self._step(Holds(holds))
+        self._step(Holds(holds, not_before_s=self.now_s - SKEW_S))
 
     # From the site to the commit
 

@@ -96,8 +96,9 @@ class Schedule:
     def request_plan(self, wait_s: float = 0.0) -> None:
         self._plan_at(max(self.now_s + max(wait_s, self.waits.routine_plan_s), self._next_token_s()))
 
-    def request_urgent_plan(self) -> None:
-        self._plan_at(max(self.now_s, min(self._next_token_s(), self.replanned_s + self.waits.urgent_gap_s)))
+    def request_urgent_plan(self, not_before_s: float = 0.0) -> None:
+        allowed_s = min(self._next_token_s(), self.replanned_s + self.waits.urgent_gap_s)
+        self._plan_at(max(self.now_s, not_before_s, allowed_s))
         self.is_urgent = True
 
     def replan_is_due(self) -> bool:

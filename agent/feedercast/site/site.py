@@ -101,7 +101,7 @@ class Site:
     def _take_standing(self, event: Holds | DriverFaults | Manual) -> list[Output]:
         """The runner tells the site all that stands of each kind, whenever that changes."""
         if isinstance(event, Holds):
-            return self._take_holds(event.holds)
+            return self._take_holds(event.holds, event.not_before_s)
         if isinstance(event, DriverFaults):
             return self._take_driver_faults(event)
         self._progress.manual = event.setpoints
@@ -329,7 +329,7 @@ class Site:
 
     # Holds. The interlock owns them, and the gate stops the assets. The site only plans accordingly.
 
-    def _take_holds(self, holds: tuple[Hold, ...]) -> list[Output]:
+    def _take_holds(self, holds: tuple[Hold, ...], not_before_s: float) -> list[Output]:
         before, self._progress.holds = self._progress.holds, holds
         resumed = {each.asset for each in before if each.awaits_resume and each not in holds}
         for name, battery in self._batteries.items():
@@ -337,7 +337,7 @@ class Site:
                 battery.tracker.trust_again()
         held = {each.asset for each in holds}
         if not holds or any(not held & {None, each.id} for each in self.config.assets):
-            self.schedule.request_urgent_plan()
+            self.schedule.request_urgent_plan(not_before_s)
         if holds and self._controller and any(each.sent for each in self._controller.assets.values()):
             self._controller.halt(conditions_of(holds), self.schedule.now_s)
             return [*self._flexibility(), *self.reporter.reassess()]
