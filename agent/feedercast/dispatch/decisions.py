@@ -42,8 +42,9 @@ def decide(
             continue
         steering = guarded(found[0], envelopes[name], loads)
         may_probe = not manual or unit.tracker.verdict.must_stop
-        if may_probe and (step := unit.probe(found[0], steering, situation.for_probe(name), loads)):
-            steering = guarded(step, situation.for_probe(name), loads)
+        whole = situation.for_probe(name)
+        if may_probe and (step := unit.probe(found[0], steering, whole, loads)):
+            steering = guarded(step, whole, loads)
             found = step, f"asking for {steering.battery_kw:.1f} kW, to see whether the battery obeys"
         steerings[name], actions[name] = steering, found[1]
     decisions = {}

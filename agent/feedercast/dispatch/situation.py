@@ -118,7 +118,10 @@ class Situation:
 
     def for_probe(self, name: str) -> Envelope:
         """With all its power, or a battery that was found weak could never show that it is well again."""
-        envelope, battery = self.envelopes[name], self._movable[name]
+        return self._with_battery(name, self._movable[name])
+
+    def _with_battery(self, name: str, battery: Battery) -> Envelope:
+        envelope = self.envelopes[name]
         return envelope if battery == envelope.battery else replace(envelope, battery=battery)
 
     def _is_available(self, name: str) -> bool:
@@ -126,9 +129,8 @@ class Situation:
 
     def _vouched_for(self, name: str) -> Envelope:
         """With only the power that its monitor vouches for."""
-        envelope = self.envelopes[name]
-        battery = envelope.battery.derated(self.units[name].tracker.verdict)
-        return envelope if battery == envelope.battery else replace(envelope, battery=battery)
+        battery = self.envelopes[name].battery.derated(self.units[name].tracker.verdict)
+        return self._with_battery(name, battery)
 
     def _loads(self) -> Loads:
         peaked = {node: self.teams[node] for node, each in self.weights.items() if each.peak_per_kw}

@@ -145,7 +145,7 @@ class Commissioning:
             return
         loop, interlock, site = loops[waiting[0]], agent.runner.interlock, agent.runner.site
         assets: Sequence[str] = [each.id for each in self._config.assets]
-        holds = [each for each in interlock.holds_among(assets) if each.asset in (None, waiting[0])]
+        holds = interlock.holds_of(waiting[0], assets)
         others = [each for each in holds if each.kind != COMMISSIONING.name]
         if not (others or interlock.heard or interlock.is_behind) and holds and site:
             self._limits = Limits.of(self._config).with_orders(site.summary().orders)
