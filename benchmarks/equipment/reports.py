@@ -3,7 +3,9 @@
 import numpy as np
 
 from feedercast.config import BatteryConfig
-from feedercast.dispatch.battery import BatteryTracker, BoundedSetpoint, IssuedCommand
+from feedercast.dispatch.battery import BoundedSetpoint
+from feedercast.dispatch.issued import IssuedCommand
+from feedercast.dispatch.tracker import BatteryTracker
 from feedercast.equipment.observation import Range
 from feedercast.events import BatteryReport
 from feedercast.slots import STEP_S
@@ -37,14 +39,14 @@ class ReportingStation:
         self.is_probe, setpoint = step is not None, step or wanted
         setpoint = BoundedSetpoint(guarded.nearest_kw(setpoint.battery_kw), *setpoint[1:])
         command = IssuedCommand(start_s, start_s + STEP_S, setpoint, battery)
-        tracker.expect(command)
+        tracker.log.add(command)
         energy_kwh = sum(
             self._control(setpoint, second) for second in range(start_s, start_s + STEP_S, CONTROL_S)
         )
         soc = round(self.plant.soc / self.equipment.soc_step) * self.equipment.soc_step
         battery_kw = energy_kwh * 3600 / STEP_S + self.equipment.standby * self.equipment.power_kw
         self.report = BatteryReport(start_s + STEP_S, soc, battery_kw)
-        tracker.observe(slot, mean_kw, battery_kw, self.report)
+        tracker.observe(slot, {"a": mean_kw}, battery_kw, self.report)
         return command.response_kw(mean_kw)
 
     def _control(self, setpoint, second):

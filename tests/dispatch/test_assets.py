@@ -6,6 +6,8 @@ from msgspec.structs import replace
 
 from feedercast.conditions import Condition
 from feedercast.dispatch import loop
+from feedercast.equipment.diagnosis import TRIPPED
+from feedercast.equipment.observation import Observation, Range
 from feedercast.errors import UserError
 from feedercast.events import LimitOrder
 from feedercast.outputs import Bound
@@ -77,6 +79,21 @@ def test_batteries_that_trip_together_are_tried_again_and_work_once_they_can(con
     assert {each.mode for each in commands[0].values()} == {"degraded"}
     assert {each.mode for each in commands[-1].values()} == {"normal"}
     assert rig["tx"][-1] <= 240 + 1e-6
+
+
+@either_control
+@pytest.mark.parametrize("north_soc", [0.1, 0.9])
+def test_a_test_step_and_the_other_batterys_work_do_not_hold_each_other_back(control, north_soc):
+    """An empty battery is tried by charging, in the peak; a full one by discharging, as the other fills."""
+    rig = AssetsRig(site(both(control)), "17:00" if north_soc < 0.5 else "15:00", 1 - north_soc, **EVENING)
+    rig.socs["north"], rig.reports["north"] = north_soc, replace(rig.reports["north"], soc=north_soc)
+    monitor = rig.controller.batteries["north"].tracker.monitor
+    monitor.power.curve = TRIPPED
+    monitor.observe(Observation(0.0, Range(0, 0), None, north_soc))
+    assert monitor.verdict.finding == "tripped"
+    rig.step()
+    assert rig["north"][0] * rig["south"][0] < -1
+    assert monitor.verdict.finding is None
 
 
 def with_north_tripped(control):

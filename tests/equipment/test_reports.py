@@ -7,7 +7,11 @@ from benchmarks.equipment.fast import Equipment
 from benchmarks.equipment.reports import ReportingStation
 from feedercast import snapshot
 from feedercast.config import BatteryConfig
-from feedercast.dispatch.battery import Battery, BatteryTracker, BoundedSetpoint, IssuedCommand
+from feedercast.dispatch.battery import Battery, BoundedSetpoint
+from feedercast.dispatch.issued import IssuedCommand
+from feedercast.dispatch.tracker import BatteryTracker
+from feedercast.events import BatteryReport
+from feedercast.outputs import Bound
 from feedercast.slots import STEP_S
 from feedercast_sim.simulation.plant import Fault
 
@@ -45,16 +49,37 @@ def test_a_trip_is_named_though_only_a_limit_asks_for_a_little(overload_kw):
 def test_a_command_that_is_replaced_early_may_spend_all_the_charge_in_its_own_time():
     tracker = BatteryTracker.start(BatteryConfig("a", capacity_kwh=100, power_kw=40, round_trip_efficiency=1))
     with_12_kwh, empty = (Battery.at(tracker.settings, soc) for soc in (0.22, 0.1))
-    tracker.expect(IssuedCommand(0, STEP_S, BoundedSetpoint(-40.0), with_12_kwh))
-    tracker.expect(IssuedCommand(1200, STEP_S, BoundedSetpoint(0.0), empty))
+    tracker.log.add(IssuedCommand(0, STEP_S, BoundedSetpoint(-40.0), with_12_kwh))
+    tracker.log.add(IssuedCommand(1200, STEP_S, BoundedSetpoint(0.0), empty))
     assert tracker.mean_kw(0, STEP_S) == pytest.approx(-12 / 0.5)
 
 
 def test_a_loop_spends_the_charge_first_so_a_report_between_boundaries_sees_it_all():
     tracker = BatteryTracker.start(BatteryConfig("a", capacity_kwh=100, power_kw=40, round_trip_efficiency=1))
-    tracker.loads_kw[0] = 250
-    tracker.expect(IssuedCommand(0, STEP_S, BoundedSetpoint(0.0, 0, 0), Battery.at(tracker.settings, 0.12)))
+    tracker.observe(0, {"a": 250}, np.nan, None)
+    tracker.log.add(IssuedCommand(0, STEP_S, BoundedSetpoint(0.0, 0, 0), Battery.at(tracker.settings, 0.12)))
     assert (tracker.mean_kw(0, 360), tracker.mean_kw(360, STEP_S)) == pytest.approx((-2 / 0.1, 0))
+
+
+@pytest.mark.parametrize("known_by", ["measured_kw", "expected_kw"])
+def test_a_shared_bound_is_followed_at_each_half_hours_own_loads(known_by):
+    settings = BatteryConfig("a", capacity_kwh=100, power_kw=40, round_trip_efficiency=1)
+    tracker = BatteryTracker.start(settings, seen=("a", "tx"))
+    tracker.take(BatteryReport(0, 0.5, 0.0), 0)
+    quarter = Bound("tx", "rating", 200, None, 0.25, 0.25)
+    at_the_forecast = BoundedSetpoint(0.0, limit_kw=100)
+    tracker.log.add(IssuedCommand(0, STEP_S + 360, at_the_forecast, tracker.battery(0), bounds=(quarter,)))
+    getattr(tracker.log, known_by).update({0: {"a": 120, "tx": 208}, 1: {"a": 150, "tx": 240}})
+    assert (tracker.mean_kw(0, STEP_S), tracker.mean_kw(STEP_S, STEP_S + 360)) == pytest.approx((-2, -10))
+    assert tracker.battery(2 * STEP_S).soc == pytest.approx(0.5 - (2 * 0.5 + 10 * 0.1) / 100)
+
+
+def test_two_half_hours_in_which_a_loops_moves_may_have_cancelled_are_no_trip():
+    site = station(np.tile(np.repeat([340.0, 420.0], STEP_S // 2), 24))
+    site.tracker.probe = lambda *_: None
+    for slot in (1, 2):
+        site.half_hour(slot, BoundedSetpoint(20.0, limit_kw=400))
+        assert site.tracker.verdict.finding is None
 
 
 def test_a_finding_ends_with_the_first_report_that_follows_a_small_bounded_command():
@@ -115,9 +140,9 @@ def test_an_empty_battery_that_charges_when_a_limit_calls_for_discharge_is_latch
 def test_a_reversal_under_a_floor_is_named_by_the_forecast_while_the_meter_is_lost():
     site = station(400.0)
     site.plant.fault, observe = Fault("reversed"), site.tracker.observe
-    site.tracker.observe = lambda slot, _load_kw, *rest: observe(slot, np.nan, *rest)
+    site.tracker.observe = lambda slot, _loads_kw, *rest: observe(slot, {}, *rest)
     for slot in (1, 2):
-        site.tracker.expected_kw[slot] = 380.0
+        site.tracker.log.expected_kw[slot] = {"a": 380.0}
         site.half_hour(slot, BoundedSetpoint(0.0, 0.0, 0.0))
     assert site.tracker.verdict.finding == "reversed"
 

@@ -30,6 +30,7 @@ def decide(
     """For each battery that is not to idle. Every wish, from whatever source, passes the guard here."""
     loads, envelopes = situation.loads, situation.envelopes
     wishes, steerings, actions = _first_steps(situation, planned, schedules), {}, {}
+    probed = set()
     for name, unit in situation.units.items():
         if manual := _manual(unit, situation):
             found = manual
@@ -46,9 +47,10 @@ def decide(
         if may_probe and (step := unit.probe(found[0], steering, whole, loads)):
             steering = guarded(step, whole, loads)
             found = step, f"asking for {steering.battery_kw:.1f} kW, to see whether the battery obeys"
+            probed.add(name)
         steerings[name], actions[name] = steering, found[1]
     decisions = {}
-    agreed = sharing.in_concert(steerings, situation.members, envelopes, situation.pools)
+    agreed = sharing.in_concert(steerings, situation.members, envelopes, situation.pools, probed)
     for name, steering in agreed.items():
         action = actions[name]
         if action and steering.battery_kw != steerings[name].battery_kw:

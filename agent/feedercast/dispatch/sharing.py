@@ -106,15 +106,17 @@ def in_concert(
     members: Mapping[str, Member],
     envelopes: Mapping[str, Envelope],
     pools: Mapping[str, int],
+    probed: Collection[str],
 ) -> dict[str, Steering]:
     """Each guarded command, held back so that no battery charges while another of its pool discharges.
 
-    This only ever moves a power towards zero, and a limit's own bound still overrides it.
+    This only ever moves a power towards zero, and a limit's own bound still overrides it. The step of a
+    battery that is `probed` neither gives way, as it must be run to tell anything, nor is given way to.
     """
-    mates = {
-        name: [each for each in steerings if each != name and pools[each] == pools[name]]
-        for name in steerings
-    }
+    working = [name for name in steerings if name not in probed]
+    mates: dict[str, list[str]] = {name: [] for name in steerings}
+    for name in working:
+        mates[name] = [each for each in working if each != name and pools[each] == pools[name]]
     is_needed = {name: _is_needed(each.battery_kw, envelopes[name]) for name, each in steerings.items()}
     powers_kw = {}
     for name, (battery_kw, _) in steerings.items():

@@ -17,13 +17,15 @@ from feedercast.config import BatteryConfig, Config
 from feedercast.config.control import must_follow_bounds
 from feedercast.config.devices import steering_meters
 from feedercast.dispatch import issuing, loop
-from feedercast.dispatch.battery import Battery, BatteryTracker, BoundedSetpoint, IssuedCommand
-from feedercast.dispatch.constraints import Loads
+from feedercast.dispatch.battery import Battery, BoundedSetpoint
+from feedercast.dispatch.constraints import MEDIAN, Loads
 from feedercast.dispatch.envelope import Envelope
 from feedercast.dispatch.guard import Steering, Wish, finite, margin_next_kw
 from feedercast.dispatch.inputs import DispatchInputs, Report
+from feedercast.dispatch.issued import IssuedCommand
 from feedercast.dispatch.objectives import IDLE_SHARE
 from feedercast.dispatch.reasons import sentence
+from feedercast.dispatch.tracker import BatteryTracker
 from feedercast.equipment.metered import Expectation, MeteredCheck
 from feedercast.equipment.observation import NOTHING, Range
 from feedercast.events import BatteryReport
@@ -72,21 +74,18 @@ class BatteryUnit:
     last: LastPlan | None = None
     sent: Command | None = None
     conditions: list[Condition] = field(default_factory=list)  # as of the last decision
-    steered: dict[int, Steering] = field(default_factory=dict)  # by second: those that have bounds elsewhere
-    metered_check: MeteredCheck | None = (
-        None  # none if virtual, or if another asset's moves could pass for its own
-    )
+    # None if it is virtual, or if another asset's moves could pass for its own.
+    metered_check: MeteredCheck | None = None
 
     @classmethod
     def start(cls, config: Config, settings: BatteryConfig) -> Self:
-        tracker = BatteryTracker.start(settings, config.inverter_of(settings.id))
-        is_alone = [each.id for each in config.assets if settings.node in config.shares(each)] == [
-            settings.id
-        ]
+        seen = _seen_nodes(config, settings)
+        tracker = BatteryTracker.start(settings, config.inverter_of(settings.id), seen)
+        is_alone = config.carrying()[settings.node].keys() == {settings.id}
         return cls(
             settings,
             config.shares(settings),
-            _seen_nodes(config, settings),
+            seen,
             tracker,
             bool(config.curtailable),
             metered_check=MeteredCheck(settings.metered) if is_alone and not settings.shadow else None,
@@ -101,7 +100,7 @@ class BatteryUnit:
         kept = replace(fresh, tracker=tracker, last=self.last, sent=self.sent)
         if before.metered == after.metered and self.metered_check and fresh.metered_check:
             kept.metered_check = self.metered_check
-        return replace(kept, conditions=self.conditions, steered=self.steered)
+        return replace(kept, conditions=self.conditions)
 
     @property
     def has_loop(self) -> bool:
@@ -127,8 +126,11 @@ class BatteryUnit:
         if not self.is_reporting(inputs):
             since = f"since {inputs.limits.days.in_words(newest.time_s)}" if newest else "yet"
             self.conditions.insert(0, Condition("battery_stale", f"The battery has not reported {since}."))
-        if forecast := inputs.nodes[self.settings.node].forecast:
-            self.tracker.expected_kw[inputs.slot] = float(np.median(forecast.quantiles_kw[0]))
+        self.tracker.log.expected_kw.setdefault(inputs.slot, {}).update(
+            (name, float(each.forecast.quantiles_kw[0, MEDIAN]))
+            for name, each in inputs.nodes.items()
+            if each.forecast and (name == self.settings.node or name in self.seen)
+        )
 
     def _wrong_metered(self) -> list[Condition]:
         if not (self.metered_check and self.metered_check.is_wrong):
@@ -143,7 +145,7 @@ class BatteryUnit:
         known, expected = self.tracker.known, self.tracker.battery(report.time_s)
         if known is None or expected is None or any(each.name == "battery_stale" for each in self.conditions):
             return True
-        reported = Battery.at(self.settings, report.soc, report.max_charge_kw, report.max_discharge_kw)
+        reported = self.tracker.as_reported(report)
         derated_kw = max(
             abs(reported.max_charge_kw - expected.max_charge_kw),
             abs(reported.max_discharge_kw - expected.max_discharge_kw),
@@ -156,30 +158,9 @@ class BatteryUnit:
         self, slot: int, loads_kw: Mapping[str, float], measured_kw: float, report: BatteryReport | None
     ) -> float:
         """Take a closed half-hour, perhaps again. Gives the battery's power in it, measured or estimated."""
-        tracker = self.tracker
-        starts_s = {int(each.start_s) for each in tracker.commands}
-        self.steered = {start_s: each for start_s, each in self.steered.items() if start_s in starts_s}
-        for index, command in enumerate(tracker.commands):
-            if (steering := self.steered.get(int(command.start_s))) and command.start_s // STEP_S == slot:
-                setpoint = self._as_followed(steering, loads_kw, measured_kw) or command.setpoint
-                tracker.commands[index] = replace(command, setpoint=setpoint)
-        load_kw = loads_kw.get(self.settings.node, math.nan)
-        if self.metered_check and not tracker.verdict.condition:  # or its power may be misreported
-            self.metered_check.observe(slot, load_kw, measured_kw)
-        return tracker.observe(slot, load_kw, measured_kw, report)
-
-    def _as_followed(
-        self, steering: Steering, loads_kw: Mapping[str, float], measured_kw: float
-    ) -> BoundedSetpoint | None:
-        """What its bounds came to at the measured loads. A loop may hold more of them than it is sure to."""
-        node = self.settings.node
-        if any(
-            math.isnan(loads_kw.get(each, math.nan)) for each in (node, *(b.node for b in steering.bounds))
-        ):
-            return None
-        readings = self._relied_on(steering.bounds), steering.bounds
-        setpoints = (loop.at_own_node(steering.battery_kw, each, node, loads_kw) for each in readings)
-        return min(setpoints, key=lambda each: abs(each.asked_kw(loads_kw[node]) - measured_kw))
+        if self.metered_check and not self.tracker.verdict.condition:  # or its power may be misreported
+            self.metered_check.observe(slot, loads_kw.get(self.settings.node, math.nan), measured_kw)
+        return self.tracker.observe(slot, loads_kw, measured_kw, report)
 
     def able_kw(self, sign: int, slot: int, measured_kw: float, report: BatteryReport | None) -> float:
         """Its power in a closed half-hour; but infinite if its loop could have gone further that way."""
@@ -187,7 +168,7 @@ class BatteryUnit:
             measured_kw = self.tracker.mean_kw(slot * STEP_S, (slot + 1) * STEP_S)
         if not (report and self.has_loop and self.is_at_work):
             return measured_kw
-        battery = Battery.at(self.settings, report.soc, report.max_charge_kw, report.max_discharge_kw)
+        battery = self.tracker.as_reported(report)
         most_kw = battery.accepted_kw if sign > 0 else battery.max_discharge_kw
         left_soc = self.settings.soc_max - report.soc if sign > 0 else report.soc - self.settings.soc_min
         is_spent = left_soc < FULL_SOC or sign * measured_kw > FULL_POWER * most_kw
@@ -299,12 +280,11 @@ class BatteryUnit:
             return None
         if battery := self.tracker.battery(inputs.now_s):
             may_be_lost = not self.is_reporting(inputs)
-            issued = IssuedCommand(inputs.now_s, command.expires_s, setpoint, battery, may_be_lost)
-            self.tracker.expect(issued)
+            issued = IssuedCommand(
+                inputs.now_s, command.expires_s, setpoint, battery, may_be_lost, command.bounds
+            )
+            self.tracker.log.add(issued)
             self._expect_reading(issued, inputs)
-            self.steered.pop(int(inputs.now_s), None)
-            if command.bounds:
-                self.steered[int(inputs.now_s)] = steering
         self.sent = command
         return command
 
@@ -353,21 +333,16 @@ class BatteryUnit:
                 shadow=sent.shadow,
                 asset=sent.asset,
             )
-            self.steered.pop(int(now_s), None)
             if battery := self.tracker.battery(now_s):
-                self.tracker.expect(IssuedCommand(now_s, sent.expires_s, BoundedSetpoint(0.0), battery))
+                self.tracker.log.add(IssuedCommand(now_s, sent.expires_s, BoundedSetpoint(0.0), battery))
 
     @property
     def _deadband_kw(self) -> float:
         return issuing.DEADBAND * self.settings.power_kw
 
     def _at_own_node(self, steering: Steering, loads_kw: Mapping[str, float]) -> BoundedSetpoint:
-        return loop.at_own_node(
-            steering.battery_kw, self._relied_on(steering.bounds), self.settings.node, loads_kw
-        )
-
-    def _relied_on(self, bounds: Sequence[Bound]) -> list[Bound]:
-        return [each for each in bounds if each.node in self.seen]
+        relied_on = (each for each in steering.bounds if each.node in self.seen)
+        return loop.at_own_node(steering.battery_kw, relied_on, self.settings.node, loads_kw)
 
 
 def _may_stand(old_kw: float, new_kw: float, envelope: Envelope) -> bool:

@@ -112,8 +112,8 @@ class PowerTrial:
         if not self.is_brief and REVERSED.explains(first) and REVERSED.explains(second):
             is_acquitted = False  # the guard may have left no room for a probe
         curve = diagnose(first, second, self.before, self.is_brief)
-        # A loop whose swings cancel twice is no rarity where the battery is full or empty.
-        may_have_cancelled = first.is_excusable and second.is_excusable and second.at_end
+        # Two levels that a sound loop could have given are too little evidence.
+        may_have_cancelled = first.is_excusable and second.is_excusable
         if curve and not (may_have_cancelled and self.unexplained < 2):
             self._find(curve)
         elif not curve and first.is_excusable and (second.follows or second.is_excusable):
