@@ -15,9 +15,9 @@ from aiokafka import TopicPartition
 from feedercast.events import Tick
 from feedercast.fleet import wire
 from feedercast.fleet.bridge.inputs import BACKLOG_S, STALL_S, InputRelay
+from feedercast.fleet.bridge.marks import ASK_S
 from feedercast.fleet.bridge.routes import ALL_INPUTS, Routes
 from feedercast.fleet.bridge.statuses import FRESH_S
-from feedercast.fleet.bridge.waited_pauses import ASK_S
 from feedercast.fleet.bridge.wills import Wills
 from feedercast.messages import render
 from feedercast.outputs import Command
@@ -129,6 +129,24 @@ class Bridged(ExitStack):
         message = render("elm", Command(slot, (slot + 2) * STEP_S, battery_kw, None, None, mode, ""))
         self.rig.client.send(self.rig.topics.outputs, [(b"elm", wire.wrap(message.topic, message.payload))])
 
+    def commit_as_the_workers(self, offset):
+        async def commit():
+            async with self.rig.cluster.consumer(group_id=self.rig.cluster.settings.prefix) as consumer:
+                consumer.assign([partition := TopicPartition(self.rig.topics.inputs, 0)])
+                await consumer.commit({partition: offset})
+
+        self.rig.client.run(commit())
+
+    def keep_up_as_the_workers(self):
+        self.commit_as_the_workers(len(self.rig.client.records(self.rig.topics.inputs)))
+
+    def await_commands(self, *powers_kw):
+        def have_come():
+            self.keep_up_as_the_workers()
+            return self.commands_kw() == list(powers_kw)
+
+        wait_for(have_come, f"the commands {powers_kw}")
+
     def commands_kw(self):
         return [each["battery_kw"] for each in self.client.payloads("elm/out/dispatch")]
 
@@ -211,7 +229,7 @@ def test_while_a_pause_could_be_lost_the_bridge_says_so_and_passes_on_only_stops
         both.send_command(-40)
         both.restart_mqtt("max_qos 0", "")
         both.await_status("All is well", ["elm"])
-        wait_for(lambda: both.commands_kw() == [0, -40], "the command that had waited")
+        both.await_commands(0, -40)
 
         def told():
             records = both.rig.client.records(both.rig.topics.inputs)
@@ -222,11 +240,6 @@ def test_while_a_pause_could_be_lost_the_bridge_says_so_and_passes_on_only_stops
 
 @pytest.mark.parametrize("is_stopped", [True, False], ids=["of the site", "of another asset"])
 def test_a_command_waits_until_the_worker_has_taken_a_pause_that_had_waited(tmp_path, kafka, is_stopped):
-    async def commit_as_the_workers(offset):
-        async with both.rig.cluster.consumer(group_id=both.rig.cluster.settings.prefix) as consumer:
-            consumer.assign([partition := TopicPartition(both.rig.topics.inputs, 0)])
-            await consumer.commit({partition: offset})
-
     with Bridged(tmp_path, kafka) as both:
         process = both.start()
         both.await_live()
@@ -236,18 +249,21 @@ def test_a_command_waits_until_the_worker_has_taken_a_pause_that_had_waited(tmp_
         for _ in range(300):  # more than the broker sends at once
             both.client.publish("feedercast/elm/in/probe", b"", wait=False)
         both.client.publish("feedercast/elm/in/pause", pause := b'{"paused": true}')
-        both.start()
+        process = both.start()
         both.delivery_of(pause)
+        both.await_live()
+        process.kill()  # so that the next bridge has never seen the pause
+        both.start()
+        both.await_live()
         both.await_status("All is well", ["elm"])
         [offset] = [e.offset for e in both.rig.client.records(both.rig.topics.inputs) if e.value == pause]
-        both.rig.client.run(commit_as_the_workers(offset))
+        both.commit_as_the_workers(offset)
         time.sleep(1.5 * ASK_S)
         assert both.commands_kw() == []
 
         if is_stopped:
             both.send_command(0)
-        both.rig.client.run(commit_as_the_workers(offset + 1))
-        assert wait_for(both.commands_kw) == [0 if is_stopped else 40]
+        both.await_commands(0 if is_stopped else 40)
         both.send_command(-40)
         wait_for(lambda: both.commands_kw()[1:] == [-40], "the next command")
 
@@ -255,16 +271,16 @@ def test_a_command_waits_until_the_worker_has_taken_a_pause_that_had_waited(tmp_
 def test_a_broker_that_is_never_quiet_bars_commands_only_for_a_while_despite_stalls(routes, monkeypatch):
     now_s = 0
     monkeypatch.setattr("feedercast.fleet.bridge.inputs.time", SimpleNamespace(monotonic=lambda: now_s))
-    relay, barred_s = InputRelay(None, "in", routes, None), 0
-    while not relay.has_read_backlog() and barred_s < 10 * BACKLOG_S:
+    relay, barred_s = InputRelay(None, "in", routes), 0
+    while not relay.backlog_read() and barred_s < 10 * BACKLOG_S:
         barred_s += 1
         now_s += 1 if barred_s % 20 else 2 * STALL_S
-        asyncio.run(relay.take([]))
+        asyncio.run(relay.take([], is_subscribed=True))
     assert BACKLOG_S < barred_s < 1.1 * BACKLOG_S
     now_s += 2 * STALL_S
-    assert not relay.has_read_backlog()
-    asyncio.run(relay.take([]))
-    assert not relay.has_read_backlog()
+    assert not relay.backlog_read()
+    asyncio.run(relay.take([], is_subscribed=True))
+    assert not relay.backlog_read()
 
 
 def test_sighup_makes_the_bridge_take_a_renewed_certificate(tmp_path, kafka):
@@ -285,5 +301,5 @@ def test_sighup_makes_the_bridge_take_a_renewed_certificate(tmp_path, kafka):
         process.send_signal(signal.SIGHUP)
         wait_for(lambda: "u'renewed'" in both.mqtt.log(), "a login with the new certificate")
         both.send_command(40)
-        assert wait_for(both.commands_kw) == [40]
+        both.await_commands(40)
         assert all(each["online"] for each in both.client.payloads("status"))

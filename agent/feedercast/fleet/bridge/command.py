@@ -13,15 +13,14 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
 from feedercast.credentials import load_credentials
-from feedercast.fleet.bridge.inputs import InputRelay, tell_of_subscriptions
+from feedercast.fleet.bridge.inputs import InputRelay
+from feedercast.fleet.bridge.marks import Marks
 from feedercast.fleet.bridge.outputs import OutputRelay
 from feedercast.fleet.bridge.routes import Routes
 from feedercast.fleet.bridge.statuses import FRESH_S, Statuses
-from feedercast.fleet.bridge.waited_pauses import WaitedPauses
 from feedercast.fleet.bridge.wills import Wills
 from feedercast.fleet.cluster import CONNECT_S, Cluster
 from feedercast.fleet.config import Fleet, load_fleet
-from feedercast.fleet.faust_adapter import workers_group
 from feedercast.fleet.provision import prepare
 from feedercast.fleet.reloading import Reloader
 from feedercast.monitoring import logs
@@ -67,26 +66,23 @@ class Bridge:
         group: dict[str, Any] = {"group_id": self._name, "enable_auto_commit": False}
         async with cluster.producer() as producer, cluster.consumer(**group) as consumer:
             starts = await _start_reading(consumer, cluster)
-            pauses = WaitedPauses(cluster, workers_group(cluster))
-            relay = self._relay(producer, consumer, partitions, pauses)
-            await asyncio.gather(self._recall_statuses(consumer, starts), relay, pauses.follow_workers())
+            relay = self._relay(producer, consumer, partitions)
+            await asyncio.gather(self._recall_statuses(consumer, starts), relay)
 
     def _renew_credentials(self, _edited: Fleet) -> None:
         self._cluster.login.renew()
         self._credentials = load_credentials(self._settings, self._cluster.fleet.path)
 
-    async def _relay(
-        self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, partitions: int, pauses: WaitedPauses
-    ) -> None:
+    async def _relay(self, producer: AIOKafkaProducer, consumer: AIOKafkaConsumer, partitions: int) -> None:
         """Each reload makes it connect again, with the sites' topics and the credentials as they are then."""
         fleet = self._cluster.fleet
         while True:
             routes = Routes(fleet.sites)
             with closing(self._connect(routes)) as client:
-                inputs = InputRelay(producer, self._cluster.topics.inputs, routes, pauses)
-                outputs = OutputRelay(consumer, client, routes, self._statuses, self._wills, inputs, pauses)
-                telling = tell_of_subscriptions(client, producer, self._cluster.topics, partitions)
-                work = [_poll(client, inputs, outputs), outputs.run(), telling]
+                inputs = InputRelay(producer, self._cluster.topics.inputs, routes)
+                marks = Marks(self._cluster, producer, partitions, inputs)
+                outputs = OutputRelay(consumer, client, routes, self._statuses, self._wills, marks)
+                work = [_poll(client, inputs, outputs), outputs.run(), marks.keep(client)]
                 if self._wills:
                     work.append(self._wills.keep(client, routes.wills))
                 fleet = await _first_to_end(self._reloader.next_edit(), *work)
@@ -126,9 +122,10 @@ async def _start_reading(consumer: AIOKafkaConsumer, cluster: Cluster) -> dict[T
 
 async def _poll(client: ReconnectingClient, inputs: InputRelay, outputs: OutputRelay) -> None:
     while True:
+        was_subscribed = client.is_subscribed
         events = await asyncio.to_thread(client.poll, POLL_S)
         outputs.take(events)
-        await inputs.take(events)
+        await inputs.take(events, was_subscribed and client.is_subscribed)
 
 
 async def _first_to_end(*work: Coroutine[Any, Any, Any]) -> Any:

@@ -1,7 +1,6 @@
 """From MQTT into Kafka. A message is acknowledged to the broker only when Kafka has it."""
 
 import asyncio
-import math
 import secrets
 import time
 from collections.abc import Sequence
@@ -13,50 +12,35 @@ from feedercast import messages
 from feedercast.devices.mapping import RawMessage
 from feedercast.fleet import wire
 from feedercast.fleet.bridge.routes import Routes
-from feedercast.fleet.bridge.waited_pauses import WaitedPauses
-from feedercast.fleet.writer import send_all
 from feedercast.gateway.backlog import BacklogProbe
-from feedercast.runtime.decoder import pause_in
-from feedercast.transports.mqtt.client import ClientEvent, Connected, Pong, Received, ReconnectingClient
+from feedercast.transports.mqtt.client import ClientEvent, Connected, Pong, Received
 
-LOOK_S = 0.2
 STALL_S = 2.0  # without taking a message, after which some may have waited
 BACKLOG_S = 60.0  # of reading, after which a broker that is never quiet is taken to have no backlog
-
-
-async def tell_of_subscriptions(
-    client: ReconnectingClient, producer: AIOKafkaProducer, topics: wire.Topics, partitions: int
-) -> None:
-    """While the broker refuses one, the workers hold their sites. Only a site's gate may make its stop."""
-    told, told_s = None, -math.inf
-    while True:
-        is_refused = client.subscription_fault is not None
-        is_due = is_refused != told or (is_refused and time.monotonic() - told_s > wire.BRIDGE_REPEAT_S)
-        if is_due and (is_refused or client.is_subscribed):
-            records = [wire.bridge_state(topics, each, is_refused) for each in range(partitions)]
-            await send_all(producer, records)
-            told, told_s = is_refused, time.monotonic()
-        await asyncio.sleep(LOOK_S)
 
 
 class InputRelay:
     """It judges no message, but says in a header how each was delivered."""
 
-    def __init__(self, producer: AIOKafkaProducer, topic: str, routes: Routes, pauses: WaitedPauses) -> None:
-        self._producer, self._topic, self._routes, self._pauses = producer, topic, routes, pauses
+    def __init__(self, producer: AIOKafkaProducer, topic: str, routes: Routes) -> None:
+        self._producer, self._topic, self._routes = producer, topic, routes
         self._backlog = BacklogProbe()
         self._stream = ""
         self._taken_s = time.monotonic()
         self._reading_s = 0.0  # spent on the present backlog
         self._is_behind = True
+        self._backlogs = 0  # that it has read
 
-    def has_read_backlog(self) -> bool:
-        """Whether Kafka has every pause that had waited at the broker."""
-        return not self._is_behind and time.monotonic() - self._taken_s <= STALL_S
+    def backlog_read(self) -> int | None:
+        """The last one's number, if Kafka has every message that had waited at the broker."""
+        return None if self._is_behind or time.monotonic() - self._taken_s > STALL_S else self._backlogs
 
-    async def take(self, events: Sequence[ClientEvent]) -> None:
+    async def take(self, events: Sequence[ClientEvent], is_subscribed: bool) -> None:
         """Call it at every poll, even with no events."""
         self._pass_time()
+        if not is_subscribed:  # what the broker retains comes only after that
+            self._backlog.reset()
+            self._is_behind, self._reading_s = True, 0.0
         stored = []
         for event in events:
             match event:
@@ -77,12 +61,8 @@ class InputRelay:
             if isinstance(event, Received) and event.acknowledge:
                 event.acknowledge()
         self._backlog.all_acknowledged()
-        if self._backlog.is_drained or self._reading_s > BACKLOG_S:
-            self._is_behind = False
-
-    def _is_waited_pause(self, site_id: str, message: RawMessage) -> bool:
-        pause = pause_in(site_id, message) if self._is_behind or message.retained else None
-        return pause is not None and pause.paused
+        if self._is_behind and is_subscribed and (self._backlog.is_drained or self._reading_s > BACKLOG_S):
+            self._is_behind, self._backlogs = False, self._backlogs + 1
 
     def _pass_time(self) -> None:
         """A stall within a backlog does not start its time again, or stalls could bar commands for ever."""
@@ -104,6 +84,4 @@ class InputRelay:
             timestamp_ms=round(1000 * message.arrived_s),
             headers=[(wire.TOPIC_HEADER, message.topic.encode()), wire.delivery_header(delivery)],
         )
-        if self._is_waited_pause(site_id, message):
-            self._pauses.add(site_id, await stored)
         return stored

@@ -10,10 +10,9 @@ from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 
 from feedercast import messages
 from feedercast.fleet import wire
-from feedercast.fleet.bridge.inputs import InputRelay
+from feedercast.fleet.bridge.marks import Marks
 from feedercast.fleet.bridge.routes import Routes
 from feedercast.fleet.bridge.statuses import Statuses
-from feedercast.fleet.bridge.waited_pauses import WaitedPauses
 from feedercast.fleet.bridge.wills import Wills
 from feedercast.messages import Message, supersedes
 from feedercast.transports.mqtt.client import ClientEvent, Connected, Delivered, ReconnectingClient, Sender
@@ -36,12 +35,10 @@ class OutputRelay:
         routes: Routes,
         statuses: Statuses,
         wills: Wills | None,
-        inputs: InputRelay,
-        pauses: WaitedPauses,
+        marks: Marks,
     ) -> None:
         self._consumer, self._client, self._routes = consumer, client, routes
-        self._statuses, self._wills = statuses, wills
-        self._inputs, self._pauses = inputs, pauses
+        self._statuses, self._wills, self._marks = statuses, wills, marks
         self._connection: Sender | None = None
         self._unanswered: dict[int, Message] = {}
         self._must_repeat = False
@@ -96,11 +93,10 @@ class OutputRelay:
 
     def _release(self, commands: Unsent, tp: TopicPartition, position: int) -> list[Message]:
         """While a pause might not have been heard, or not acted on, only a stop goes out. The others wait."""
-        hears_pauses = self._client.is_subscribed and self._inputs.has_read_backlog()
         due = []
         for (site_id, topic), waiting in list(commands.items()):
-            may_command = hears_pauses and self._pauses.may_command(site_id, tp.partition, position)
-            if may_command or messages.parse_command(waiting[-1].payload).is_stop:
+            is_clear = self._marks.is_clear(site_id, tp.partition, position)
+            if is_clear or messages.parse_command(waiting[-1].payload).is_stop:
                 due += commands.pop((site_id, topic))
         return due
 
