@@ -5,7 +5,7 @@ from datetime import date
 
 import pytest
 
-from feedercast.events import Tick
+from feedercast.events import Pause, Tick
 from feedercast.gateway.storage.store import Store
 from feedercast.outputs import Command, DayAhead
 from feedercast.site import Site
@@ -78,3 +78,17 @@ def test_control_goes_on_during_relearning_which_outlasts_a_restart_and_ends_in_
         whole = only(DayAhead, rig.send(Tick((NOW + 3) * 1800 + 100)))
     assert len(whole) == 2
     assert [each.quantiles_kw.tolist() for each in sliced] == [each.quantiles_kw.tolist() for each in whole]
+
+
+def test_the_journal_replays_when_new_models_have_made_a_plan_due_that_no_tick_has_made_yet(site):
+    with started(site, NOW) as rig:
+        rig.runner.learn_import(["a", "b"], NOW)
+        rig.send(Pause(True), Tick(NOW * 1800 + 100), Tick(NOW * 1800 + 200))
+        rig.relearn()
+        rig.outputs()
+        rig.send(Pause(False))
+        schedule = rig.site.schedule
+    with started(site, NOW + 1) as rig:
+        rig.runner.load()
+        assert rig.runner._durable.recovered_from == "snapshot"
+        assert rig.site.schedule == schedule

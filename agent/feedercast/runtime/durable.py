@@ -147,7 +147,7 @@ class DurableSite:
             results.append(self._solve(request))
             return results[-1]
 
-        before = schedule.slot, schedule.plan_due_s, schedule.is_urgent
+        before = schedule.agenda
         outputs = [*earlier, *self.site.take(event)]
         try:
             outputs += solve_all(self.site, self.site.advance(), solve)
@@ -159,7 +159,7 @@ class DurableSite:
             raise PipelineError from error
         if isinstance(event, Tick):
             self._quiet_tick = None
-            if not outputs and before == (schedule.slot, schedule.plan_due_s, schedule.is_urgent):
+            if not outputs and before == schedule.agenda:
                 self._quiet_tick = event  # it matters only as the time at which the next input came
                 return []
         events: list[Event] = [event, *results]
@@ -175,6 +175,7 @@ class DurableSite:
         if self._owes_snapshot or is_full or self._today() != self._snapshot_day:
             replace_snapshot(self._store, self._config, self.site.save(), sure_slot)
             self._snapshot_day, self._owes_snapshot, self._journal_bytes = self._today(), False, 0
+            self._quiet_tick = None  # the snapshot has its time, and may have a plan due that it did not make
 
     def _today(self) -> date:
         return LocalDays(self.site.config.site.timezone).day_of(self.site.slot)

@@ -47,6 +47,11 @@ class Schedule:
         return slot_at(min(self.slot * STEP_S, self.doubtful_from_s))
 
     @property
+    def agenda(self) -> tuple[object, ...]:
+        """What has been done and what is due. A tick that leaves this as it was has only passed the time."""
+        return self.slot, self.issued, self.replanned_s, self.plan_due_s, self.is_urgent, self.order_due_s
+
+    @property
     def is_current(self) -> bool:
         """Whether outputs for the first open half-hour would still be of use."""
         return 0 < self.slot == slot_at(self.now_s)
