@@ -245,6 +245,14 @@ SCENARIOS = {
     "upgrade_before_the_last_part_of_a_closed_half_hour": evening(
         Site(reading_s=600, meter_late_s=45, grace_s=10), Fault("upgrade", at(16, 30, 41), 5)
     ),
+    "overload_while_each_solve_is_slow": evening(
+        Site(fast_s=10, shadow=True, control="setpoint", grace_s=10),
+        Fault("solver_slow", at(16, 20), 1800),
+        Fault("broker_wiped", at(16, 25), 288),
+        Fault("load_step", at(16), 1740, 250),
+        Fault("load_step", at(16, 29), 600, 360),
+        hours=0.6,
+    ),
     "import_of_a_half_hour_that_is_still_open": evening(
         Site(reading_s=600, meter_late_s=45), Fault("import", at(16, 30, 20), value="replace")
     ),
