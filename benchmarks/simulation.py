@@ -2,6 +2,7 @@
 
 python -m benchmarks.simulation --days 1000     # seeds from 0, until so many site-days have run
 python -m benchmarks.simulation 17 42           # these seeds or scenarios, with a trace of any breach
+python -m benchmarks.simulation --storms        # finds more for the same CPU, with less calm between
 python -m benchmarks.simulation --scenarios
 python -m benchmarks.simulation --assets 20     # so many seeds of a site with several assets
 """
@@ -14,20 +15,21 @@ from itertools import count
 
 from tests.simulation import assets
 from tests.simulation.scenarios import SCENARIOS
-from tests.simulation.seeds import random_case
+from tests.simulation.seeds import random_case, stormy_case
 from tests.simulation.world import simulate
 
 
 def cases(args):
+    case_of = stormy_case if args.storms else random_case
     if args.names or args.scenarios:
         for name in args.names or SCENARIOS:
-            yield name, SCENARIOS.get(name) or random_case(int(name))
+            yield name, SCENARIOS.get(name) or case_of(int(name))
         return
     hours = 0
     for seed in count(args.first_seed):
         if hours >= 24 * args.days:
             return
-        yield seed, (case := random_case(seed))
+        yield seed, (case := case_of(seed))
         hours += case.hours
 
 
@@ -45,6 +47,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="SEED_OR_SCENARIO")
     parser.add_argument("--scenarios", action="store_true", help="run every directed scenario")
+    parser.add_argument("--storms", action="store_true", help="short runs, with faults twice as dense")
     parser.add_argument("--days", type=float, default=1000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--assets", type=int, metavar="SEEDS", help="run the site with several assets")

@@ -61,8 +61,11 @@ class Broker:
 
     def holds(self, packet):
         """Whether the gateway will be given this packet again."""
+        return packet.payload in self.queued_payloads()
+
+    def queued_payloads(self):
         queues = [(*each.waiting, *each.unacknowledged.values()) for each in self._sessions.values()]
-        return any(each.payload == packet.payload for queue in queues for each in queue)
+        return [each.payload for queue in queues for each in queue]
 
     def set_state(self, is_up, reaches_gateway):
         """A broker that goes down sends no wills. One that only loses the gateway does."""

@@ -127,6 +127,9 @@ class Worker(Process):
     def holds(self, packet):
         return any(each and each.payload == packet.payload for _, each in self.kafka.unread)
 
+    def untaken_payloads(self):
+        return [*self._broker.queued_payloads(), *(record.value for record, _ in self.kafka.unread)]
+
     def stored(self):
         return nullcontext(TableStorage(SITE_ID, WriteBuffer(self.kafka.table.get)))
 

@@ -55,6 +55,9 @@ class Gateway(Process):
         """Whether it will be given this packet again."""
         return self._broker.holds(packet)
 
+    def untaken_payloads(self):
+        return self._broker.queued_payloads()
+
     def stored(self):
         return StoreReader(load_config(self._config_path))
 

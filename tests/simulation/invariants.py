@@ -113,8 +113,10 @@ class Invariants:
         if max(site.meter_late_s, site.battery_late_s) > site.grace_s or site.report_phase_s:
             self.harmed_s = timeline.now_s  # the agent has yet to see what the devices usually do
         self._expects_command = self._may_refuse_resume = self._owes_later_stop = False
-        self._peak_kw, self._is_day_sound = 0.0, True
-        self._holds = Holds(self, timeline, broker, active)
+        today_s = range(int(timeline.now_s) // DAY_S * DAY_S, int(timeline.now_s) - STEP_S, STEP_S)
+        self._peak_kw = max((plant.mean_load_kw(each, each + STEP_S) for each in today_s), default=0.0)
+        self._is_day_sound = True
+        self._holds = Holds(self, gateway, broker, active)
         self._limit_orders = Orders(self, site, timeline, broker, plant)
         self._forecasts = deque(maxlen=2)  # the last day-ahead ones
         broker.listeners.append(self._hear)
@@ -292,7 +294,7 @@ class Invariants:
         self._check_status(command)
         for name in TOPICS if self._small_assets else ():
             self._check_small_asset(name)
-        self._holds.note(self._gateway.is_linked, time_s)
+        self._holds.note()
         self._limit_orders.check(is_served=self._gateway.is_linked and not self.is_skewed)
 
     def limit(self, invariant, rule, holds, bound_s, is_reset=True):

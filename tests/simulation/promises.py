@@ -22,7 +22,6 @@ from tests.simulation.small_assets import TOPICS, command_in
 
 LATCHED = {"paused", "battery_reversed", "store_restored", "store_damaged"}
 ASSETS = {f"{OUT}dispatch": "battery"} | {topic: asset for asset, topic in TOPICS.items()}
-QUEUE_S = 10  # from a link's return until all that waited has come
 LISTED_S = 120  # a standing order may be missing from `out/flexibility` for this long
 VERDICT_S = 3 * HOUR_S  # from an order's end, or from the last fault, until its verdict
 MARGIN_KW = 3  # noise in the meters and the load
@@ -31,9 +30,8 @@ MARGIN_KW = 3  # noise in the meters and the load
 class Holds:
     """Only what the status has shown is held against it."""
 
-    def __init__(self, invariants, timeline, broker, active):
-        self._breach, self._timeline, self._active = invariants.breach, timeline, active
-        self._unlinked_s = -math.inf
+    def __init__(self, invariants, gateway, broker, active):
+        self._breach, self._gateway, self._active = invariants.breach, gateway, active
         self._shown = {}  # the asset of each, or None, by id
         self._may_be_resumed = self._was_unstored = False
         broker.listeners.append(self._hear)
@@ -44,9 +42,8 @@ class Holds:
     def surely_hold(self, asset):
         return not self._may_be_resumed and not {None, asset}.isdisjoint(self._shown.values())
 
-    def note(self, is_linked, until_s):
+    def note(self):
         """A hold that could not be stored comes back from a restart as a pause."""
-        self._unlinked_s = self._unlinked_s if is_linked else until_s
         self._was_unstored |= "disk_full" in self._active
 
     def _hear(self, packet):
@@ -64,8 +61,8 @@ class Holds:
         if ended and not self._may_be_resumed and not (self._was_unstored and standing):
             self._breach("holds", "a hold ended with no resume", " ".join(ended))
         if not standing:
-            may_be_queued = self._timeline.now_s - self._unlinked_s < QUEUE_S
-            self._may_be_resumed &= self._was_unstored or may_be_queued  # the resume may be yet to come
+            is_queued = any(b'"paused": false' in payload for payload in self._gateway.untaken_payloads())
+            self._may_be_resumed &= self._was_unstored or is_queued
             self._was_unstored = "disk_full" in self._active
         self._shown = standing
 

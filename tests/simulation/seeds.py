@@ -51,6 +51,22 @@ def random_case(seed):
     else:
         start_hour, hours = 0, 48
         storms = [(rng.uniform(0.1, 6), 3, 8), (rng.uniform(14, 19), 3, 10), (rng.uniform(21, 23), 2, 4)]
+    return _case_with_storms(rng, seed, site, start_hour, hours, storms)
+
+
+def stormy_case(seed):
+    """One dense storm and its recovery. For the same CPU, many more faults overlap than in a whole case."""
+    rng = random.Random(seed)
+    site = _random_site(rng)
+    if site.fast_s:
+        hours = site.fast_s / 4
+        return _case_with_storms(rng, seed, site, 16, hours, [(16.1, hours / 2, 8)])
+    start_hour = rng.choice([2, 15, 23])
+    return _case_with_storms(rng, seed, site, start_hour, 9, [(start_hour + 0.4, rng.uniform(1, 3), 18)])
+
+
+def _case_with_storms(rng, seed, site, start_hour, hours, storms):
+    """Each storm is its first hour, its length and its number of faults."""
     faults = [
         _random_fault(rng, site, _random_moment_s(rng, hour * HOUR_S, length * HOUR_S))
         for hour, length, count in storms
