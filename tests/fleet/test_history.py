@@ -101,6 +101,15 @@ def test_bad_history_is_refused_whole(time, load_kw, kind):
     assert ([each["kind"] for each in desk.values(TOPICS.dead_letters)], desk.history()) == ([kind], [])
 
 
+def test_a_worker_whose_clock_is_slow_keeps_an_import_and_is_found_out_by_it():
+    desk = Desk(LIVE, now_s=NOW * STEP_S + 100)
+    desk.clock_error_s = -600
+    send_history(desk, [HalfHour("a", NOW - 1, 7.0)])
+    desk.tick(desk.now_s + 5)
+    assert (desk.values(TOPICS.dead_letters), desk.history()) == ([], [("a", NOW - 1, 7.0, "ok")])
+    assert "clock_wrong" in [each["name"] for each in last(desk, "elm", "status")["conditions"]]
+
+
 def test_the_largest_part_of_an_import_fits_a_record():
     rows = [HalfHour(node, slot, -1.2345678901234567e-100) for slot in range(16_000) for node in "ab"]
     assert max(len(msgspec.json.encode(part)) for part in in_parts(rows, False)) < 1_000_000

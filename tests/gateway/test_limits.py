@@ -6,13 +6,15 @@ from types import SimpleNamespace
 import pytest
 
 from feedercast.errors import BadMessageError
-from feedercast.events import Pause
+from feedercast.events import Pause, Tick
 from feedercast.gateway.storage import outbox
 from feedercast.messages import Message, render
 from feedercast.outputs import Cap, Command
 from feedercast.runtime import flood
 from feedercast.transports.mqtt import client as mqtt
 from tests.gateway.rig import START, reading
+from tests.runtime.support import Runner
+from tests.site.support import BATTERY, config
 
 NOW_S = 1_700_000_000
 
@@ -29,9 +31,18 @@ def command(name, expires_s, is_stop=False):
     return Message("dispatch", payload, name, retained=False, expires_s=expires_s)
 
 
+def passes(is_behind=False):
+    """As a runner that has, or has not, read all that waited at the broker."""
+    rig = Runner(config(clock="wall", battery=BATTERY), now_s=NOW_S)
+    rig.runner.load()
+    if not is_behind:
+        rig.send(Tick(NOW_S))
+    return rig.runner.passes
+
+
 def sent_by(box):
     box.connected(recorder := Recorder())
-    box.send(NOW_S, 0)
+    box.send(NOW_S, 0, passes(is_behind=True))
     return recorder
 
 
@@ -39,7 +50,7 @@ def sent_by(box):
 def test_a_command_is_sent_only_while_it_is_current(left_s, sent):
     recorder = sent_by(box := outbox.Outbox({}, live=True))
     box.add(command("new", NOW_S + left_s))
-    box.send(NOW_S, 0)
+    box.send(NOW_S, 0, passes())
     assert recorder == [("new", left_s)] * sent
 
 

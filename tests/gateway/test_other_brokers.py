@@ -58,12 +58,12 @@ def test_a_refused_alarm_is_sent_again_with_those_after_it_and_holds_up_no_other
     box.connected(sent)
     for topic, name in [("alarm", "raised"), ("alarm", "cleared")]:
         box.add(Message(topic, b"", name, retained=False))
-    box.send(NOW_S, NOW_S)
+    box.send(NOW_S, NOW_S, lambda _: True)
     box.retry_later(sent, 1, NOW_S)
     box.delivered(sent, 2)
     box.add(Message("status", b"", "status", retained=True))
     for now_s in (NOW_S, NOW_S + RETRY_S):
-        box.send(now_s, now_s)
+        box.send(now_s, now_s, lambda _: True)
     assert [name for name, _ in sent] == ["raised", "cleared", "status", "raised", "cleared"]
     for mid in (3, 4, 5):
         box.delivered(sent, mid)

@@ -30,6 +30,8 @@ IN_ORDER = Origin("MQTT", "old")
         (NOW - 600, None, Origin("Kafka", "new", sent_s=NOW - 599), True),
         (NOW - 600, None, Origin("Kafka", "new", sent_s=NOW - 601), False),
         (NOW + YEAR, NOW, LIVE, True),  # the gateway's clock was fast
+        (NOW + YEAR, None, Origin("Kafka", "new", sent_s=NOW - 1), True),
+        (NOW + YEAR, None, Origin("Kafka", "new", sent_s=NOW - 600), False),
         (NOW + 3600, NOW, LIVE, True),  # or the operator's
         (NOW + 3600, NOW + 3000, LIVE, False),
         (NOW + 600, NOW - 3600, LIVE, False),  # the gateway's is slow

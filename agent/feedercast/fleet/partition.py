@@ -20,7 +20,7 @@ from feedercast.runtime.commit import Commit, Stored
 from feedercast.runtime.gate import Gates
 from feedercast.runtime.runner import SiteRunner
 from feedercast.runtime.store import BufferedStore
-from feedercast.slots import SKEW_S, iso_slot, slot_at
+from feedercast.slots import SKEW_S
 
 MAX_IDLE_S = SKEW_S  # so that a site still sees any step of the clock that would count
 
@@ -220,8 +220,7 @@ def _store_history(site: OpenSite, message: Incoming) -> None:
     if not (slots := [row.slot for row in rows] + [each.slot for each in weather]):
         return
     until = max(slots) + 1
-    if runner.clock.is_live and until > slot_at(runner.now_s):
-        raise BadMessageError("future", f"the half-hour {iso_slot(until - 1)} has not ended")
+    runner.clock.check_history(until, sent_s=message.position.time_ms / 1000)
     site.storage.merge_import(runner.config, rows, history.replace)
     site.storage.add_weather(weather, history.replace)
     runner.learn_import([node.id for node in runner.config.nodes] if weather else history.kw, until)

@@ -10,8 +10,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from msgspec.structs import replace
-
 from feedercast.conditions import Condition
 from feedercast.config import Config
 from feedercast.devices.protocols import SampleFeed
@@ -25,7 +23,7 @@ from feedercast.gateway.session import outputs_prefix
 from feedercast.gateway.session_watch import SessionWatch
 from feedercast.gateway.storage.database import DamagedStoreError, StoreError
 from feedercast.gateway.storage.outbox import Outbox
-from feedercast.gateway.storage.requests import Imported, PauseFiles, Restored
+from feedercast.gateway.storage.requests import PAUSE_IN_FILE, Imported, PauseFiles, Restored
 from feedercast.gateway.storage.store import Store
 from feedercast.runtime.decoder import inputs_prefix
 from feedercast.runtime.host import Host
@@ -42,7 +40,7 @@ TURN_S = 0.2  # the longest wait for a message
 SLICE_S = 0.1  # of taking messages, before the agent listens again
 GROUP_S = 1.0  # how long an input may wait for others to share its commit
 GROUP_SIZE = WINDOW - 4
-MAX_BEHIND = 200  # unsent outputs, beyond which a simulation's inputs are held back
+MAX_UNSENT = 200  # unsent outputs, beyond which a simulation's inputs are held back
 MAX_WAITING = 200_000  # as many as the broker's queue
 MAX_LIVE_WAITING = 1000  # beyond these, a flood waits at the broker
 BACKLOG_WAIT_S = 4.0  # at most, before the clock closes what the broker may be holding
@@ -50,7 +48,6 @@ MODEL_WAIT_S = 3.0  # at most, on top of that, for a model of the battery's node
 
 RESTORED = Condition("store_restored", "The store is a backup, so it lacks any later pause or order.")
 UNHEARD = Condition("pauses_unheard", "A pause might not reach the agent.")
-PAUSE_IN_FILE = Pause(True, "asked while the store was failing")
 
 
 class Agent:
@@ -126,7 +123,7 @@ class Agent:
 
     @property
     def has_work(self) -> bool:
-        return self.is_busy or (bool(self._inputs.waiting) and not self._is_behind())
+        return self.is_busy or (bool(self._inputs.waiting) and not self._is_outbox_full())
 
     @property
     def is_busy(self) -> bool:
@@ -194,24 +191,24 @@ class Agent:
         for source in samples:
             self.runner.take_samples(source)
         until_s = time.monotonic() + SLICE_S
-        while not self._is_behind() and (found := self._inputs.next_message()):
+        while not self._is_outbox_full() and (found := self._inputs.next_message()):
             message, origin, received = found
             self.runner.take(message, origin)
             self._inputs.taken(received)
             if time.monotonic() > until_s:
                 return
 
-    def _is_behind(self) -> bool:
+    def _is_outbox_full(self) -> bool:
         """A simulation can outrun the outbox. Late acknowledgements would not slow Mosquitto 2.0.11."""
         return (
-            not self._is_live and len(self._outbox) > MAX_BEHIND and len(self._inputs.waiting) <= MAX_WAITING
+            not self._is_live and len(self._outbox) > MAX_UNSENT and len(self._inputs.waiting) <= MAX_WAITING
         )
 
     # Time
 
     def _await_backlog(self) -> None:
         """A pause may be waiting at the broker, so the next command is made only after that has been read."""
-        self.runner.catch_up()
+        self.runner.fall_behind()
         self._inputs.backlog.reset()
         self._has_backlog = self._is_live
         if self._is_live and not self._backlog_until_s:
@@ -251,7 +248,7 @@ class Agent:
     # Requests of the command line
 
     def _answer_requests(self, with_imports: bool = True) -> None:
-        """A pause in a file comes last, since `resume` removes the files that are older than itself."""
+        """A pause in a file comes last, since a request puts any older one in the store before itself."""
         imports = {}
         for number, request in self._store.requests().items():
             if number in self._answered:
@@ -280,8 +277,7 @@ class Agent:
             self._owes_announcement = True
 
     def _take_pause(self, event: Pause) -> None:
-        """Requests keep their order, so the time of a resume among them says nothing more."""
-        self.runner.take_pause(event if event.paused else replace(event, time_s=None), COMMAND_LINE)
+        self.runner.take_pause(event, COMMAND_LINE)
         self._inputs.backlog.reset()  # a resume that is on its way from the broker is older than this
 
     # Commands of a control room
@@ -298,7 +294,7 @@ class Agent:
         has_messages = bool(self.runner.commit().messages)
         if has_messages or self._commit_is_due():
             self.commit()
-        self._outbox.send(self.runner.now_s, time.monotonic())
+        self._outbox.send(self.runner.now_s, time.monotonic(), self.runner.passes)
         if message := self.runner.telemetry():
             topic = outputs_prefix(self.runner.config.site.id) + message.topic
             self.client.send_now(message._replace(topic=topic), qos=0)

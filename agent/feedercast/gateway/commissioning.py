@@ -6,7 +6,7 @@ stores its readings and hears every pause. A battery is stepped only while no ot
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from msgspec.structs import replace
@@ -144,10 +144,9 @@ class Commissioning:
             agent.stop()
             return
         loop, interlock, site = loops[waiting[0]], agent.runner.interlock, agent.runner.site
-        assets: Sequence[str] = [each.id for each in self._config.assets]
-        holds = interlock.holds_of(waiting[0], assets)
+        holds = interlock.holds_of(waiting[0])
         others = [each for each in holds if each.kind != COMMISSIONING.name]
-        if not (others or interlock.heard or interlock.is_behind) and holds and site:
+        if interlock.may_move(waiting[0], despite=COMMISSIONING.name) and holds and site:
             self._limits = Limits.of(self._config).with_orders(site.summary().orders)
             loop.leave_until_s = time.monotonic() + LEAVE_S
         elif loop.has_begun or running_s > START_S or any(each.awaits_resume for each in others):

@@ -37,6 +37,10 @@ class KeptTime(Struct, array_like=True):
     newest: int = 0  # under the readings' clock: the latest half-hour that any node has completed
     unconfirmed: Reading | Gap | None = None  # and one from over a day ahead
 
+    def take_history(self, until: int) -> None:
+        """Its end is a sure time, since its own stamps and the clock that checked them have reached it."""
+        self.now_s, self.sure_s = max(self.now_s, until * STEP_S), max(self.sure_s, until * STEP_S)
+
 
 class Clock(Protocol):
     is_live: bool  # time passes whether or not messages come
@@ -67,6 +71,9 @@ class Clock(Protocol):
 
     def overrule(self) -> None:
         """An operator says that the clock is right."""
+
+    def check_history(self, until: int, sent_s: float) -> None:
+        """Raises `BadMessageError` if, by this clock and by its sender's, an import is of the future."""
 
 
 class _Step(NamedTuple):
@@ -158,6 +165,10 @@ class WallClock:
     def overrule(self) -> None:
         self.kept.sure_s = min(self.kept.sure_s, self._wall_s)
         self._offset_s, self._step, self._step_back, self._early = None, None, None, []
+
+    def check_history(self, until: int, sent_s: float) -> None:
+        if until > slot_at(max(self.kept.now_s, sent_s)):
+            raise BadMessageError("future", f"the half-hour {iso_slot(until - 1)} has not ended")
 
     def _note_step(self) -> None:
         expected_s = self._wall_s if self._offset_s is None else self._read_s + self._offset_s
@@ -258,6 +269,9 @@ class ReadingsClock:
         return None
 
     def overrule(self) -> None:
+        pass
+
+    def check_history(self, until: int, sent_s: float) -> None:
         pass
 
     def _admit(self, reading: Reading | Gap, slot: int) -> list[Reading | Gap]:

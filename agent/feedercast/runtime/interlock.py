@@ -59,11 +59,15 @@ class Latches(Struct):
 
 def why_refused(resume: Pause, origin: Origin, latch: Latch, now_s: float) -> str | None:
     """A resume ends a hold only if it is known to have been sent after it."""
+
+    def is_dated_ahead(held_s: float, resumed_s: float) -> bool:
+        """A fast clock has dated the hold, which must not outrank a resume that is dated now."""
+        return now_s - SKEW_S < resumed_s < now_s + SKEW_S < held_s
+
     resumed_s, held_s = resume.time_s, latch.time_s
     if origin.is_retained:
         return "the broker had retained it, from any time before"
-    # A hold that is dated ahead must not outrank a resume that is dated now.
-    if resumed_s and held_s >= EARLIEST_S and not now_s - SKEW_S < resumed_s < now_s + SKEW_S < held_s:
+    if resumed_s and held_s >= EARLIEST_S and not is_dated_ahead(held_s, resumed_s):
         if resumed_s < held_s - SAME_S:
             return f"its time is {held_s - resumed_s:,.0f} s before the hold's"
         if held_s + SAME_S < resumed_s < now_s + SKEW_S:
@@ -73,7 +77,8 @@ def why_refused(resume: Pause, origin: Origin, latch: Latch, now_s: float) -> st
     is_in_order = bool(origin.stream) and origin.stream == latch.stream
     held_sent_s = latch.sent_s or (None if is_in_order else held_s)
     if origin.sent_s and held_sent_s and origin.sent_s != held_sent_s:
-        return None if origin.sent_s > held_sent_s else "it was sent before the hold began"
+        is_later = origin.sent_s > held_sent_s or is_dated_ahead(held_sent_s, origin.sent_s)
+        return None if is_later else "it was sent before the hold began"
     return None if is_in_order else "it had waited at the broker, and may be older than the hold"
 
 
@@ -81,33 +86,52 @@ class Interlock:
     """It needs no config and no model, so nothing that fails can open it."""
 
     def __init__(self, store: BufferedStore, now_s: float) -> None:
+        self.assets: Collection[str] = ()  # the ids of the site's, if they are known
         self._store = store
         self._lasting: dict[str, Hold] = {}  # by kind: those that end with their cause
-        self.heard: set[object] = set()  # pauses that have come, and have not had their turn yet
-        self.is_behind = False  # inputs may be waiting unread, and a pause among them
+        self._heard: set[object] = set()  # pauses that have come, and have not had their turn yet
+        self._is_behind = False
         try:
             self._latches = store.load(FACT, Latches) or Latches()
         except UnreadableSnapshotError:
             self._latches = Latches()
             self.latch(Condition("store_damaged", "The stored pauses can't be read."), now_s)
 
+    def may_move(self, asset: str, despite: str | None = None) -> bool:
+        """Only with no hold, but for those of that kind, and with no pause that could be waiting unread."""
+        is_held = any(each.kind != despite for each in self.holds_of(asset))
+        return not (is_held or self._heard or self._is_behind)
+
     @property
     def holds(self) -> tuple[Hold, ...]:
-        return *(each.hold for each in self._latches.standing), *self._lasting.values()
-
-    def holds_among(self, assets: Collection[str]) -> tuple[Hold, ...]:
         """A hold of an asset that is not one of several here holds them all, as it may be a mistyped name."""
-        is_among = len(assets) > 1
-        return tuple(
-            each if is_among and each.asset in assets else replace(each, asset=None) for each in self.holds
-        )
+        every = *(each.hold for each in self._latches.standing), *self._lasting.values()
+        separate = self.assets if len(self.assets) > 1 else ()
+        return tuple(each if each.asset in separate else replace(each, asset=None) for each in every)
 
-    def holds_of(self, asset: str, assets: Collection[str]) -> list[Hold]:
+    def holds_of(self, asset: str) -> list[Hold]:
         """Its own, and the whole site's."""
-        return [each for each in self.holds_among(assets) if each.asset in (None, asset)]
+        return [each for each in self.holds if each.asset in (None, asset)]
 
-    def is_held(self, asset: str, assets: Collection[str]) -> bool:
-        return bool(self.heard or self.holds_of(asset, assets))
+    def hear(self, pause: object) -> None:
+        """A message that will be a hold when its turn comes."""
+        self._heard.add(pause)
+
+    def end_hearing(self, pause: object) -> None:
+        self._heard.discard(pause)
+
+    @property
+    def is_behind(self) -> bool:
+        """Inputs may be waiting unread, and a pause among them."""
+        return self._is_behind
+
+    def fall_behind(self) -> None:
+        self._is_behind = True
+
+    def catch_up(self) -> bool:
+        """All that had waited has been read. Returns whether it was behind."""
+        was_behind, self._is_behind = self._is_behind, False
+        return was_behind
 
     @property
     def has_unsaved_latch(self) -> bool:

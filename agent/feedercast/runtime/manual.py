@@ -30,10 +30,10 @@ class ManualSetpoints:
                 "%r has a manual setpoint of %g kW, for %.0f s", manual.asset, manual.battery_kw, lasts_s
             )
 
-    def prune(self, now_s: float, is_held: Callable[[str], bool]) -> None:
+    def prune(self, now_s: float, is_ended: Callable[[str], bool]) -> None:
         """By both clocks, so that one that goes back makes none last longer."""
         for asset, (manual, ends_s) in list(self._by_asset.items()):
-            if now_s >= manual.until_s or self._monotonic() >= ends_s or is_held(asset):
+            if now_s >= manual.until_s or self._monotonic() >= ends_s or is_ended(asset):
                 del self._by_asset[asset]
 
     def conditions(self, is_lone: bool) -> list[Condition]:

@@ -101,7 +101,7 @@ class SiteRunner:
         )
         self._faults: tuple[Condition, ...] = ()  # the driver's
         self._verdicts: tuple[Verdict, ...] = ()  # of its loops
-        self.catch_up()
+        self.fall_behind()
         if self._orders.were_lost:
             self.interlock.latch(ORDERS_LOST, self.now_s)
 
@@ -135,7 +135,7 @@ class SiteRunner:
         """Call it as soon as a message comes, and `take` in its turn. A pause stops the battery here."""
         event = pause_in(self.config.site.id, message)
         if event and event.paused and self.clock.is_live:
-            self.interlock.heard.add(message)
+            self.interlock.hear(message)
             self._read_clock()
             meant = [each for each in self.config.assets if each.id == event.asset] or self.config.assets
             for asset in meant:
@@ -144,7 +144,7 @@ class SiteRunner:
     def take(self, message: RawMessage, origin: Origin) -> list[BadMessageError]:
         """Returns why it, or any part of it, was refused."""
         if event := pause_in(self.config.site.id, message):
-            self.interlock.heard.discard(message)
+            self.interlock.end_hearing(message)
             return self.take_pause(event, origin)
         self._read_clock()
         order_id = order_id_in(self.config.site.id, message)
@@ -223,8 +223,7 @@ class SiteRunner:
     def learn_import(self, nodes: Collection[str], until: int) -> None:
         """The driver has stored history of these nodes, up to this slot."""
         self._read_clock()
-        kept = self.clock.kept
-        kept.now_s, kept.sure_s = max(kept.now_s, until * STEP_S), max(kept.sure_s, until * STEP_S)
+        self.clock.kept.take_history(until)
         with self._containing_bugs():
             if durable := self._loaded():
                 durable.learn_import(nodes, until)
@@ -234,19 +233,21 @@ class SiteRunner:
 
     def reconfigure(self, config: Config) -> None:
         """Only for an edit that leaves the devices, the topics and the kind of clock as they are."""
-        self.config, self._store.setup, self._commands.assets = config, Setup.of(config), tuple(config.assets)
+        self.config, self._store.setup = config, Setup.of(config)
+        self._commands.configure(config.assets)
         self._latest.reconfigure(config)
         self._read_clock()
-        self.catch_up()
+        self.fall_behind()
         with self._containing_bugs():
             if self._durable:
                 self._durable.reconfigure(config)
 
     # Time
 
-    def catch_up(self) -> None:
+    def fall_behind(self) -> None:
         """Inputs may have been waiting, and a pause among them. The next tick brings a fresh command."""
-        self.interlock.is_behind = self.clock.is_live
+        if self.clock.is_live:
+            self.interlock.fall_behind()
 
     def tick(
         self, faults: Iterable[Condition] = (), until_s: float = math.inf, verdicts: Iterable[Verdict] = ()
@@ -322,6 +323,10 @@ class SiteRunner:
         if store.commit:
             store.save("clock", self.clock.kept)
         return store.commit
+
+    def passes(self, command: Command | Cap) -> bool:
+        """Whether a command that has waited in a driver since its commit may still leave."""
+        return self._commands.passes(command)
 
     def telemetry(self) -> Message | None:
         """Every few seconds, while any device is mapped. A driver sends it at once, apart from any commit."""
@@ -419,7 +424,7 @@ class SiteRunner:
             for gate in self.gates:
                 gate.go_back_to(self.now_s)
         if self.clock.fault:
-            self.catch_up()
+            self.fall_behind()
         self._enforce_holds()
 
     def _enforce_holds(self) -> None:
@@ -428,11 +433,11 @@ class SiteRunner:
             faults.append(SITE_FAILED)
         self.interlock.follow([*faults, *self._faults], self.now_s)
         self._commands.enforce_holds()
-        self._manual.prune(self.now_s, self._may_not_move)
+        self._manual.prune(self.now_s, self._ends_manual_setpoint)
 
-    def _may_not_move(self, asset: str) -> bool:
+    def _ends_manual_setpoint(self, asset: str) -> bool:
         is_commanded = any(each.id == asset and not each.shadow for each in self.config.batteries)
-        return not is_commanded or bool(self._commands.holds_of(asset))
+        return not is_commanded or bool(self.interlock.holds_of(asset))
 
     def _tell_site(self) -> None:
         """Of the holds and the faults, so that its plans and its status follow them."""
@@ -443,7 +448,7 @@ class SiteRunner:
         conditions = *others, *manual, *self.interlock.conditions, *self._poller.faults
         self._step(DriverFaults(conditions, self._verdicts))
         self._step(Manual(self._manual.standing))
-        holds = self._commands.holds
+        holds = self.interlock.holds
         if not self.config.assets:  # a pause then holds nothing
             holds = tuple(each for each in holds if not each.awaits_resume)
         self._step(Holds(holds, not_before_s=self.now_s - SKEW_S))
@@ -492,7 +497,7 @@ class SiteRunner:
         slot = slot_at(self.now_s)
         durable.go_back_to(slot, self._orders.unjudged(before=slot))
         self._adopt(durable.site)
-        self.catch_up()
+        self.fall_behind()
 
     def _adopt(self, site: Site) -> None:
         if published := self._publisher.status_as_of(site.slot):
@@ -525,9 +530,9 @@ class SiteRunner:
         if may_recur:
             self._force_rebuild()
         self._poller.repeat_prices()
-        self.catch_up()
+        self.fall_behind()
         self._enforce_holds()
-        now = status.status_of(slot_at(self.now_s), self._commands.holds, self._faults)
+        now = status.status_of(slot_at(self.now_s), self.interlock.holds, self._faults)
         for alarm in status.alarms(self.status, now):
             self._publisher.publish(alarm)
         self._publisher.publish(now)

@@ -82,14 +82,17 @@ def checked_config(args: Namespace) -> Config:
     return config
 
 
-def ask(config: Config, request: requests.Request, once_stored: Callable[[], None] = lambda: None) -> bool:
-    """Returns whether an agent has acted on it."""
+def ask(config: Config, request: requests.Request) -> bool:
+    """Returns whether an agent has acted on it. A pause in a file is older, so it is stored first."""
     path = store_path(config)
     with closing(connect_to_ask(path)) as db, explained(path):
         with db:
             db.execute("BEGIN IMMEDIATE")
+            if pause_files := PauseFiles(Path(config.site.state_dir)).existing():
+                requests.add(db, requests.PAUSE_IN_FILE)
             number = requests.add(db, request)
-        once_stored()
+        for each in pause_files:
+            each.unlink(missing_ok=True)
         return _soon(lambda: number not in requests.waiting(db))
 
 

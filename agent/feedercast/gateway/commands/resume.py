@@ -1,13 +1,11 @@
 """`feedercast resume`: end a pause, or any other hold that awaits a resume."""
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
 from feedercast.config import Config
 from feedercast.errors import UserError
 from feedercast.events import Pause
 from feedercast.gateway.commands import pause
-from feedercast.gateway.storage.requests import PauseFiles
 from feedercast.gateway.storage.store import StoreReader
 from feedercast.runtime.interlock import Interlock
 from feedercast.runtime.store import BufferedStore
@@ -24,9 +22,7 @@ def main(args: Namespace) -> None:
         raise UserError(
             f"--hold: none has the id {args.hold!r}. Those that await a resume: {', '.join(ids) or 'none'}"
         )
-    files = PauseFiles(Path(config.site.state_dir))
-    once_stored = files.remove if args.hold is args.asset is None else lambda: None
-    if not pause.ask(config, Pause(False, args.reason, hold=args.hold, asset=args.asset), once_stored):
+    if not pause.ask(config, Pause(False, args.reason, hold=args.hold, asset=args.asset)):
         print(pause.unconfirmed(config))
     elif ids := _latched_ids(config):
         print(f"Dispatch is still held, by {', '.join(ids)}.")

@@ -1,10 +1,11 @@
 """Messages on their way out. One is stored before it is sent, and kept until the broker has it."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import chain, count, takewhile
 
 from feedercast.messages import Message, parse_command, supersedes
+from feedercast.outputs import Cap, Command
 from feedercast.transports.mqtt.client import MAX_IN_FLIGHT, Sender
 
 log = logging.getLogger(__name__)
@@ -50,33 +51,24 @@ class Outbox:
             self.unsaved[seq] = message
 
     def connected(self, sender: Sender, max_in_flight: int = MAX_IN_FLIGHT) -> None:
-        """What the last connection left unanswered is sent again.
-
-        A working command is not, as a pause may be waiting at the broker. The runner makes another.
-        """
+        """What the last connection left unanswered is sent again."""
         self._sender, self._max_in_flight, self._in_flight = sender, max_in_flight, {}
-        for seq in self._commands():
-            if not parse_command(self._waiting[seq].payload).is_stop:
-                self._remove(seq)
 
-    def send(self, now_s: float, monotonic_s: float) -> None:
-        """In order, except that a live command goes first. `now_s` is the trusted time."""
+    def send(self, now_s: float, monotonic_s: float, passes: Callable[[Command | Cap], bool]) -> None:
+        """In order, except that a live command goes first, if it still `passes`. `now_s` is trusted."""
+        for seq in self._commands():
+            if not passes(parse_command(self._waiting[seq].payload)):
+                log.info("Dropped %s, which was held or expired before it was sent", self._waiting[seq].id)
+                self._remove(seq)
         self._refused_s = {
             topic: at_s for topic, at_s in self._refused_s.items() if monotonic_s - at_s < RETRY_S
         }
         while self._sender is not None and len(self._in_flight) < self._max_in_flight:
             if (seq := self._next_to_send()) is None:
                 return
-            message, lifetime_s = self._waiting[seq], None
-            if (
-                self._live
-                and message.expires_s is not None
-                and (lifetime_s := int(message.expires_s - now_s)) <= 0
-            ):
-                log.warning("Dropped %s, which expired before it could be sent", message.id)
-                self._remove(seq)
-            else:
-                self._in_flight[self._sender.send(message, lifetime_s)] = seq
+            message = self._waiting[seq]
+            lifetime_s = max(int(message.expires_s - now_s), 1) if self._live and message.expires_s else None
+            self._in_flight[self._sender.send(message, lifetime_s)] = seq
 
     def delivered(self, sender: Sender, mid: int) -> Message | None:
         """One that has overtaken a refused message of its topic stays, to be sent again after that one."""

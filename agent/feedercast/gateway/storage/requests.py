@@ -25,6 +25,8 @@ class Restored(Struct, frozen=True, tag="Restored"):
 
 Request = Pause | ManualSetpoint | Imported | Restored
 
+PAUSE_IN_FILE = Pause(True, "asked while the store was failing")
+
 
 def add(db: sqlite3.Connection, request: Request) -> int:
     """Its number is among those waiting until the agent has acted on it."""
@@ -58,6 +60,5 @@ class PauseFiles:
         self.asked = state_dir / "pause.request"  # by `feedercast pause`
         self.unsaved = state_dir / "pause.unsaved"  # the agent has a hold that the store lacks
 
-    def remove(self) -> None:
-        for path in (self.asked, self.unsaved):
-            path.unlink(missing_ok=True)
+    def existing(self) -> list[Path]:
+        return [path for path in (self.asked, self.unsaved) if path.exists()]
