@@ -56,10 +56,7 @@ class Outbox:
 
     def send(self, now_s: float, monotonic_s: float, passes: Callable[[Command | Cap], bool]) -> None:
         """In order, except that a live command goes first, if it still `passes`. `now_s` is trusted."""
-        for seq in self._commands():
-            if not passes(parse_command(self._waiting[seq].payload)):
-                log.info("Dropped %s, which was held or expired before it was sent", self._waiting[seq].id)
-                self._remove(seq)
+        self._drop_commands_unless(passes)
         self._refused_s = {
             topic: at_s for topic, at_s in self._refused_s.items() if monotonic_s - at_s < RETRY_S
         }
@@ -86,6 +83,12 @@ class Outbox:
             return None
         self._refused_s[self._waiting[seq].topic] = monotonic_s
         return self._waiting[seq]
+
+    def _drop_commands_unless(self, passes: Callable[[Command | Cap], bool]) -> None:
+        for seq in self._commands():
+            if not passes(parse_command(self._waiting[seq].payload)):
+                log.info("Dropped %s, which was held or expired before it was sent", self._waiting[seq].id)
+                self._remove(seq)
 
     def _answered(self, sender: Sender, mid: int) -> int | None:
         seq = self._in_flight.pop(mid, None) if sender is self._sender else None
