@@ -30,7 +30,7 @@ done
 "$python" -m pip download --quiet --only-binary :all: --python-version "$python_version" "$@" \
     --constraint "$project/requirements.lock" --dest "$bundle/wheels" "${wheel}[modbus,iec104]" pip
 
-cp -R "$project"/deploy/* "$project/configs" "$project/docs" "$bundle"
+cp -R "$project"/deploy/* "$project/configs" "$project/docs" "$project/CHANGELOG.md" "$bundle"
 printf 'version=%s\npython_version=%s\nmachine=%s\n' "$version" "$python_version" "$machine" >"$bundle/release"
 (cd "$bundle" && "$python" - wheels/* >SHA256SUMS) <<'PYTHON'
 import hashlib, pathlib, sys

@@ -70,6 +70,29 @@ def test_at_a_chosen_speed_it_needs_no_agent(tmp_path):
     assert [each["kw"] for each in client.payloads("load/feeder")] == list(load_kw.feeder)
 
 
+def test_on_the_wall_clock_it_stops_at_a_real_meters_reading_and_not_at_its_own(tmp_path):
+    file, text = (
+        save(feeder_load(1).head(12), tmp_path / "load.csv"),
+        SITE_TOML.replace('"readings"', '"wall"'),
+    )
+    with Broker(tmp_path) as broker, Client(broker.port, "feedercast/elm/in/#") as client:
+        site = write_site(tmp_path, broker.port, text)
+        assert feedercast("simulate", site, file, "--speed", 43_200) == 0
+        wait_for(lambda: len(client.messages) == 24, "every message")
+        with started("simulate", site, file, "--speed", 1800, stderr=subprocess.PIPE, text=True) as simulator:
+            wait_for(lambda: len(client.messages) > 24, "its first reading")
+            client.publish("feedercast/elm/in/load/feeder", b'{"time": "2025-03-01T17:00:00Z", "kw": 1}')
+            assert simulator.wait(30) == 2
+            assert "this may be a real site" in simulator.stderr.read()
+
+
+def test_on_the_wall_clock_it_refuses_a_site_with_mapped_devices(tmp_path, capsys):
+    meter = '[[meters]]\nnode = "feeder"\ntopic = "meters/1"\nunit = "kW"\ninterval_seconds = 5\n'
+    site = write_site(tmp_path, free_port(), SITE_TOML.replace('"readings"', '"wall"') + meter)
+    assert feedercast("simulate", site, save(feeder_load(1), tmp_path / "load.csv"), "--speed", 1800) == 2
+    assert "its config maps real devices" in capsys.readouterr().err
+
+
 def test_it_says_whom_it_waited_for(tmp_path, capsys):
     broker, file = Broker(tmp_path), save(feeder_load(1), tmp_path / "load.csv")
     site = write_site(tmp_path, broker.port)

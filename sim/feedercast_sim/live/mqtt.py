@@ -15,9 +15,17 @@ from feedercast.config import Config
 from feedercast.credentials import Credentials
 from feedercast.errors import UserError
 
+_MEASUREMENTS = ("load/#", "battery/#")
+_ADVICE = "give the rehearsal a config with a site id of its own and no devices"
+
 
 class MqttTransport:
-    """It keeps a session while it runs, so that a broker's restart loses no command, and then ends it."""
+    """It keeps a session while it runs, so that a broker's restart loses no command, and then ends it.
+
+    On the wall clock the site could be a real one, whose agent would learn from simulated readings and
+    command its battery by them. So it refuses a config that maps devices, and it stops as soon as it hears
+    a measurement that is not its own.
+    """
 
     def __init__(
         self, config: Config, credentials: Credentials, patience_s: float, topics: tuple[str, ...]
@@ -26,6 +34,12 @@ class MqttTransport:
         self._credentials = credentials
         self._prefix = f"feedercast/{config.site.id}"
         self._subscriptions = [(f"{self._prefix}/out/{topic}", 1) for topic in topics]
+        self._sent: set[tuple[str, bytes]] | None = None  # kept only on the wall clock
+        if config.site.clock == "wall":
+            if config.device_parts():
+                raise UserError(f"{config.site.id}: its config maps real devices; {_ADVICE}, or use --modbus")
+            self._sent = set()
+            self._subscriptions += [(f"{self._prefix}/in/{topic}", 0) for topic in _MEASUREMENTS]
         self._client_id = f"feedercast-sim-{secrets.token_hex(4)}"
         self._received: queue.SimpleQueue[mqtt.MQTTMessage] = queue.SimpleQueue()
         self._answered = threading.Event()
@@ -58,14 +72,23 @@ class MqttTransport:
                 self._end_session()
 
     def send(self, topic: str, payload: bytes) -> None:
-        self._last_sent = self._client.publish(f"{self._prefix}/in/{topic}", payload, qos=1)
+        topic = f"{self._prefix}/in/{topic}"
+        if self._sent is not None:
+            self._sent.add((topic, payload))
+        self._last_sent = self._client.publish(topic, payload, qos=1)
 
     def receive(self, timeout_s: float) -> tuple[str, bytes] | None:
-        try:
-            message = self._received.get(timeout=timeout_s)
-        except queue.Empty:
-            return None
-        return message.topic.removeprefix(f"{self._prefix}/out/"), bytes(message.payload)
+        while True:
+            try:
+                message = self._received.get(timeout=timeout_s)
+            except queue.Empty:
+                return None
+            topic, payload = message.topic, bytes(message.payload)
+            if topic.startswith(f"{self._prefix}/out/"):
+                return topic.removeprefix(f"{self._prefix}/out/"), payload
+            if self._sent is not None and (topic, payload) not in self._sent:
+                raise UserError(f"{topic!r} has another source, so this may be a real site; {_ADVICE}")
+            timeout_s = 0
 
     def flush(self) -> None:
         """Wait until the broker has all that was sent."""
