@@ -8,7 +8,7 @@ import argparse
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from types import ModuleType
@@ -77,9 +77,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a node's name may be outside the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
+    return exit_status(partial(_call, words))
+
+
+def _call(words: list[str]) -> int | None:
+    args = _parser(chosen=words[0] if words else None).parse_args(words)
+    status: int | None = args.main(args)
+    return status
+
+
+def exit_status(command: Callable[[], int | None]) -> int:
+    """Run it. A user's mistake, an interrupt or a closed pipe gives no traceback."""
     try:
-        args = _parser(chosen=words[0] if words else None).parse_args(words)
-        status = args.main(args) or 0
+        status = command() or 0
         sys.stdout.flush()
         return status
     except UserError as error:

@@ -1,4 +1,4 @@
-"""Where studies, benchmarks, training and tests find the public data sets. See docs/results.md."""
+"""Where studies, benchmarks, training and tests find the public data sets. See benchmarks/README.md."""
 
 import argparse
 import os

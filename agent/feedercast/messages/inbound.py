@@ -28,6 +28,7 @@ Irradiance = Annotated[float, _WITHIN["irradiance_wm2"]]
 WindSpeed = Annotated[float, _WITHIN["wind_speed_ms"]]
 Level = Annotated[str, Meta(pattern=r"^0\.[0-9]+$")]
 Quantiles = Annotated[dict[Level, tuple[Kw | None, ...]], Meta(description="In kW, by level.")]
+OrderId = Annotated[str, Meta(min_length=1, max_length=100)]
 T = TypeVar("T")
 
 
@@ -92,7 +93,8 @@ class SeriesPayload(Payload, frozen=True, kw_only=True):
     minutes: Annotated[float, Meta(ge=1, le=1440)] | None = None
 
     def _event(self, node: str, **columns: Sequence[float | None] | None) -> events.Input:
-        times_s, length_s = list(map(parse_time, self.times)), self.minutes and 60 * self.minutes
+        times_s = list(map(parse_time, self.times))
+        length_s = None if self.minutes is None else 60 * self.minutes
         given = {name: values for name, values in columns.items() if values is not None}
         if not given:
             raise BadMessageError("invalid", f"neither {' nor '.join(columns)} is given")
@@ -161,13 +163,13 @@ class PausePayload(Payload, frozen=True):
 
 
 class _Named(Struct):
-    id: Annotated[str, Meta(min_length=1, max_length=100)]
+    id: OrderId
 
 
 class LimitPayload(Payload, frozen=True, rename={"start": "from", "end": "to"}):
     """A timed limit on a node's import or export. The same id replaces; with neither figure, it cancels."""
 
-    id: Annotated[str, Meta(min_length=1, max_length=100)]
+    id: OrderId
     node: Annotated[str, Meta(max_length=100)] | None = None
     start: Time | None = None
     end: Time | None = None

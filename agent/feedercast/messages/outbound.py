@@ -150,7 +150,8 @@ def _weather(weather: WeatherStatus | None) -> dict[str, Any]:
 
 
 def _order_reply(reply: OrderReply) -> dict[str, Any]:
-    order, body = reply.order, dict[str, Any](order=reply.order.id, state=reply.state)
+    order = reply.order
+    body: dict[str, Any] = {"order": order.id, "state": reply.state}
     if reply.state == "cancelled":
         return body
     if reply.state == "rejected":
@@ -219,7 +220,7 @@ def _command(command: Command) -> dict[str, Any]:
 
 
 def _cap(cap: Cap) -> dict[str, Any]:
-    envelope_kw = [kw and round(kw, _KW_DIGITS) for kw in cap.envelope_kw]
+    envelope_kw = [None if kw is None else round(kw, _KW_DIGITS) for kw in cap.envelope_kw]
     return {
         "time": iso_slot(cap.issued),
         "expires": iso_time(cap.expires_s),

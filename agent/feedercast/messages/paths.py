@@ -11,7 +11,7 @@ import msgspec
 from feedercast.config.json_paths import compile_path
 from feedercast.errors import BadMessageError
 
-EARLIEST_S, LATEST_S = 946_684_800, 7_258_118_400  # the years 2000 and 2200
+_YEAR_2000_S, _YEAR_2200_S = 946_684_800, 7_258_118_400  # the clock of a device that is set lies between
 
 
 def parse_json(payload: bytes) -> Any:
@@ -43,7 +43,7 @@ def to_number(found: Any, path: str) -> float:
 def to_time_s(found: Any, timezone: str | None, near_s: float) -> float:
     """Unix seconds or milliseconds, or ISO 8601. Of the autumn's repeated hour, the one nearer `near_s`."""
     if math.isfinite(number := _as_float(found)):
-        return number / 1000 if number > LATEST_S else number
+        return number / 1000 if number > _YEAR_2200_S else number
     try:
         moment = datetime.fromisoformat(found)
         if moment.tzinfo:
@@ -59,7 +59,7 @@ def to_time_s(found: Any, timezone: str | None, near_s: float) -> float:
 
 
 def require_set_clock(time_s: float, name: str) -> float:
-    if not EARLIEST_S <= time_s < LATEST_S:
+    if not _YEAR_2000_S <= time_s < _YEAR_2200_S:
         raise BadMessageError("invalid", f"{name}: timed by a clock that is not set")
     return time_s
 

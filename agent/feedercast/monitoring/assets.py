@@ -1,6 +1,5 @@
 """A site's assets as they are shown: what each is asked for, and whether it can be counted on."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,13 +8,14 @@ from feedercast.conditions import DISOBEDIENCE, Condition
 from feedercast.config import BatteryConfig, Config, CurtailableConfig
 from feedercast.config.devices import InverterConfig, SetpointConfig
 from feedercast.devices.newest import Measured
-from feedercast.dispatch.battery import BoundedSetpoint
+from feedercast.dispatch.loop import setpoint_of
 from feedercast.events import BatteryReport
 from feedercast.monitoring.view import AssetKind, Unavailable
 from feedercast.outputs import Cap, Command
 from feedercast.slots import STEP_S
 
 LIVE_SPAN_S = 600  # a mean over longer says too little of the present to work out a setpoint from
+HALF_HOURLY_AGE_S = 1.5 * STEP_S  # until which a value that comes each half-hour is fresh
 SETPOINT_AGE_S = 5  # the local loop turns many times a second
 
 _FAULTS = {*DISOBEDIENCE, "battery_stale", "battery_reversed"}
@@ -69,7 +69,7 @@ class LatestOfAsset:
         """Its mean power and its charge. A mapped device's own values outdate any report."""
         if not (report := self.report):
             return None, None
-        max_age_s = 0 if is_mapped else 1.5 * STEP_S
+        max_age_s = 0 if is_mapped else HALF_HOURLY_AGE_S
         power = Measured(report.battery_kw, report.time_s, max_age_s, STEP_S)
         return power if report.has_power else None, Measured(report.soc, report.time_s, max_age_s)
 
@@ -80,14 +80,14 @@ def why_unavailable(
     """An asset is available while it has a working command, and is not known to ignore it."""
     if asset.settings.shadow:
         return "shadow"
-    names = {each.name: each for each in conditions if each.asset in (None, asset.id)}
-    if "paused" in names:
+    own = [each for each in conditions if each.asset in (None, asset.id)]
+    if any(each.name == "paused" for each in own):
         return "paused"
-    if is_silent or any(
-        each.asset or asset.kind == "battery" for name, each in names.items() if name in _FAULTS
-    ):
+    # A battery's fault that names no asset says nothing of a curtailable one.
+    faults = [each for each in own if each.name in _FAULTS and (each.asset or asset.kind == "battery")]
+    if is_silent or faults:
         return "fault"
-    if any(each.effect.holds != "no" for each in names.values()):
+    if any(each.effect.holds != "no" for each in own):
         return "held"
     return "no_command" if in_force is None or in_force.is_stop else None
 
@@ -98,17 +98,15 @@ def asked_kw(
     """What an outside controller should make of its command now. Bounds on the flow need a live load."""
     if command is None:
         return Measured(0.0, now_s, SETPOINT_AGE_S)
-    setpoint = BoundedSetpoint(
-        command.battery_kw,
-        math.inf if command.grid_limit_kw is None else command.grid_limit_kw,
-        -math.inf if command.grid_floor_kw is None else command.grid_floor_kw,
-    )
+    setpoint = setpoint_of(command)
     if not setpoint.is_bounded:
         return Measured(command.battery_kw, now_s, SETPOINT_AGE_S)
     if not (load and load.is_fresh(now_s) and load.span_s <= LIVE_SPAN_S):
         return None
-    is_full, is_empty = (False, False) if soc is None else (soc >= battery.soc_max, soc <= battery.soc_min)
-    most_kw, least_kw = 0.0 if is_full else battery.power_kw, 0.0 if is_empty else -battery.power_kw
+    is_full = soc is not None and soc >= battery.soc_max
+    is_empty = soc is not None and soc <= battery.soc_min
+    most_kw = 0.0 if is_full else battery.power_kw
+    least_kw = 0.0 if is_empty else -battery.power_kw
     return load._replace(value=min(max(setpoint.asked_kw(load.value), least_kw), most_kw))
 
 

@@ -19,6 +19,7 @@ from feedercast.events import BatteryReport, Input, LimitOrder, Reading
 from feedercast.forecast.metrics import Scores
 from feedercast.limits import Limits
 from feedercast.monitoring.assets import (
+    HALF_HOURLY_AGE_S,
     LatestOfAsset,
     SiteAsset,
     asked_kw,
@@ -132,7 +133,8 @@ class Latest:
         """Now, for a new condition, and for one that was timed by a clock that has since been set."""
         now_s = self.now_s()
         onset_s = self.onsets_s.get(condition.name, {}).get(condition.node or "", now_s)
-        return now_s if onset_s < EARLIEST_S <= now_s or not 0 < onset_s <= now_s else onset_s
+        was_clock_set = onset_s < EARLIEST_S <= now_s
+        return onset_s if 0 < onset_s <= now_s and not was_clock_set else now_s
 
     # Writing
 
@@ -210,7 +212,8 @@ class Latest:
 
     def view(self, now_s: float | None = None) -> SiteView:
         layout, status, own = self._layout, self.status, self.driver.conditions_since()
-        now_s, slot = self.now_s() if now_s is None else now_s, status.issued if status else 0
+        now_s = self.now_s() if now_s is None else now_s
+        slot = status.issued if status else 0
         holding = _holding(status, own)
         measured = {name: self._measured(layout, asset) for name, asset in layout.assets.items()}
         found = flows(
@@ -260,16 +263,16 @@ class Latest:
         return found
 
     def _conditions(self, status: Status | None, own: dict[Condition, float]) -> tuple[ConditionView, ...]:
-        ended = {
-            (each.name, each.node): (each, until) for each, until in (status.lingering if status else ())
-        }
+        lingering = status.lingering if status else ()
+        ended = {(each.name, each.node): (each, until) for each, until in lingering}
         found = []
         for each in _holding(status, own):
-            is_alarm = bool(ended.pop((each.name, each.node), None)) or not status or status.is_alarm(each)
+            has_come_back = ended.pop((each.name, each.node), None) is not None
+            is_alarm = has_come_back or not status or status.is_alarm(each)
             found.append(ConditionView(each, is_alarm, own.get(each) or self.onset_s(each)))
-        return *found, *(
-            ConditionView(each, True, self.onset_s(each), until) for each, until in ended.values()
-        )
+        for each, until in ended.values():
+            found.append(ConditionView(each, True, self.onset_s(each), until))
+        return tuple(found)
 
     def _meter_kw(self, layout: _Layout, node: str) -> Measured | None:
         """After a start, the last closed half-hour stands in, if no asset was taken out of it."""
@@ -279,7 +282,7 @@ class Latest:
         row = seen.half_hour
         if not row or any(each.is_metered and node in each.shares for each in layout.assets.values()):
             return None
-        max_age_s = 0 if node in layout.mapped_nodes else 1.5 * STEP_S
+        max_age_s = 0 if node in layout.mapped_nodes else HALF_HOURLY_AGE_S
         return Measured(row.load_kw, (row.slot + 1) * STEP_S, max_age_s, STEP_S)
 
     def _rejected(self, layout: _Layout, found: dict[str, Flow], holding: list[Condition]) -> set[str]:

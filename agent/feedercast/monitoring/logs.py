@@ -47,7 +47,7 @@ class _Lines(logging.Formatter):
             lines = [json.dumps(entry | {"message": message} | ({"traceback": trace} if trace else {}))]
         else:
             head = "" if self._to_journal else f"{stamp} {record.levelname} "
-            lines = [head + _printable(message), *(f"  {_printable(line)}" for line in trace.splitlines())]
+            lines = [head + printable(message), *(f"  {printable(line)}" for line in trace.splitlines())]
         priority = f"<{_SYSLOG_PRIORITIES.get(record.levelname, 6)}>" if self._to_journal else ""
         return "\n".join(priority + line for line in lines)
 
@@ -74,6 +74,6 @@ def _writes_to_journal() -> bool:
     return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Nobody's text can forge a line, or steer the reader's terminal."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

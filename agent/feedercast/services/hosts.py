@@ -52,7 +52,8 @@ class _Queue:
     """One server's requests. Its thread is a daemon, unlike an executor's, as a stop need not wait for it."""
 
     def __init__(self, get: http.Get) -> None:
-        self._get, self._jobs, self._lock = get, deque[_Job](), threading.Lock()
+        self._get, self._lock = get, threading.Lock()
+        self._jobs: deque[_Job] = deque()
         self._is_working = False
 
     def add(self, job: _Job) -> None:

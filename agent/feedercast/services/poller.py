@@ -41,7 +41,11 @@ class Schedule(Struct, frozen=True):
 
     def is_due(self, now_s: float, is_first: bool) -> bool:
         """A clock that has been put back must not mean a long silence."""
-        return not self.answered_s - FIRST_RETRY_S <= now_s < (self.earliest_s if is_first else self.due_s)
+        was_clock_put_back = now_s < self.answered_s - FIRST_RETRY_S
+        return was_clock_put_back or now_s >= self.next_s(is_first)
+
+    def next_s(self, is_first: bool) -> float:
+        return self.earliest_s if is_first else self.due_s
 
     def after(self, outcome: Outcome, poll_s: float, now_s: float) -> "Schedule":
         wait_s = max(self._backed_off_s(outcome, poll_s), outcome.wait_s)
@@ -115,8 +119,7 @@ class Poller:
         """`poll` has nothing to do before then."""
         if self._requests:
             return -math.inf
-        schedules = self._schedules.items()
-        times_s = (each.due_s if name in self._statuses else each.earliest_s for name, each in schedules)
+        times_s = (each.next_s(is_first=name not in self._statuses) for name, each in self._schedules.items())
         return min(times_s, default=math.inf)
 
     def unsaved(self) -> dict[str, bytes]:

@@ -113,17 +113,18 @@ class Source:
         for event in self.read(_document(reply.body), arrival):
             if arrival.is_live and event.slots[-1] < slot_at(arrival.time_s) - 1:
                 outdated = f"its values are out of date, and end at {iso_slot(event.slots[-1] + 1)}"
+            elif isinstance(event, Weather):
+                yield replace(event, received_s=round(arrival.time_s))
             else:
-                yield (
-                    replace(event, received_s=round(arrival.time_s)) if isinstance(event, Weather) else event
-                )
+                yield event
         if outdated:
             raise BadMessageError("too_old", outdated)
 
 
 def load_sources(config: Config, config_path: Path) -> list[Source]:
     """It reads the keys, and contacts nobody. Raises `UserError`."""
-    sources, by_url = [], dict[str, list[FeedConfig]]()
+    sources = []
+    by_url: dict[str, list[FeedConfig]] = {}
     if any(each and each.url == WITHHELD for each in (config.weather, *config.feeds)):
         raise UserError(f"{config_path}: url: an export leaves each address out, so write it in again")
     if config.weather:
@@ -178,7 +179,8 @@ def _secrets(key: str | None, url: str, *header_values: str) -> list[str]:
     after_host = _PARAMETER_NAME.sub("", urlsplit(url)._replace(scheme="", netloc="").geturl())
     texts = [after_host, unquote(after_host), unquote_plus(after_host), *header_values]
     pieces = {piece for text in texts for piece in _SEPARATORS.split(text)}
-    return [*filter(None, [key]), *(each for each in pieces if len(each) >= _SHORTEST_SECRET)]
+    secrets = [each for each in pieces if len(each) >= _SHORTEST_SECRET]
+    return [key, *secrets] if key else secrets
 
 
 def _digest(*parts: object) -> str:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from feedercast.errors import UserError
 from feedercast.files import replacing
-from feedercast.gateway.page.wording import counted, for_terminal, number
-from feedercast.slots import slot_at
+from feedercast.gateway.page.wording import counted, for_terminal, percent
+from feedercast.slots import YEARS, slot_at
 from feedercast.statement import report
 from feedercast.statement.exports import SiteExports, find_exports
 from feedercast.statement.figures import SiteMonth, site_month
@@ -48,14 +48,13 @@ def _slots_of(site: SiteExports, month: date) -> range:
 def _summary(sites: list[SiteMonth], month: date) -> list[str]:
     total = report.total(sites)
     avoided, remaining, unmeasured = (
-        "–" if (value := total[name]) is None else number(value)
-        for name in ("avoided_kwh", "remaining_kwh", "unmeasured_hours")
+        report.number_or_dash(total[name]) for name in ("avoided_kwh", "remaining_kwh", "unmeasured_hours")
     )
     return [
         f"{month:%B %Y}, {counted(len(sites), 'site')}",
         f"  Overload avoided  {avoided} kWh; {remaining} kWh remained",
         f"  Orders met        {total['orders_met']} of {total['orders_due']}",
-        f"  Availability      {report.percent(total['availability'])}",
+        f"  Availability      {percent(total['availability'])}",
         f"  Not measured      {unmeasured} hours",
     ]
 
@@ -66,6 +65,6 @@ def _month(text: str) -> date:
         month = date(int(year), int(number_in_year), 1)
     except (ValueError, OverflowError):
         month = date.min
-    if not 1970 < month.year < 9000:
+    if month.year not in YEARS:
         raise ArgumentTypeError(f"{text!r} is not a month such as 2025-03")
     return month

@@ -85,9 +85,8 @@ class SiteMonth:
 def site_month(site: SiteExports, slots: range) -> SiteMonth:
     """An asset that the config has is stated even if it has no record, as its site may have been down."""
     flows, deliveries = site.flows(slots), site.deliveries(slots)
-    kinds = {name: kind for name, (kind, _) in site.assets.items()} | {
-        each.asset: each.kind for each in deliveries
-    }
+    kinds = {name: kind for name, (kind, _) in site.assets.items()}
+    kinds |= {each.asset: each.kind for each in deliveries}
     nodes = dict.fromkeys([*(node for _, node in site.assets.values()), *(each.node for each in flows)])
     of_nodes = {name: [each for each in flows if each.node == name] for name in nodes}
     of_assets = {name: [each for each in deliveries if each.asset == name] for name in kinds}

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 from collections.abc import Sequence
 from datetime import date, datetime
 from zoneinfo import ZoneInfo
@@ -11,7 +10,7 @@ from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from feedercast import __version__
 from feedercast.files import spreadsheet_cell
-from feedercast.gateway.page.wording import UNAVAILABLE, number
+from feedercast.gateway.page.wording import UNAVAILABLE, number, percent
 from feedercast.runtime.export import STATES
 from feedercast.slots import STEP_HOURS, STEP_S, LocalDays, iso_slot
 from feedercast.statement.figures import MIN_COVERAGE, ORDER_STATES, UNRECORDED, Overload, SiteMonth
@@ -38,7 +37,12 @@ def as_html(sites: Sequence[SiteMonth], month: date) -> str:
     templates = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    templates.filters |= {"number": _number, "percent": percent, "local": _local, "order_state": _order_state}
+    templates.filters |= {
+        "number": number_or_dash,
+        "percent": percent,
+        "local": _local,
+        "order_state": _order_state,
+    }
     return templates.get_template("statement.html").render(
         sites=sites,
         month=month,
@@ -51,10 +55,8 @@ def as_html(sites: Sequence[SiteMonth], month: date) -> str:
 
 def total(sites: Sequence[SiteMonth]) -> dict[str, float | None]:
     """None where no site has the figure. Availability is the mean of all assets'."""
-    overloads, shares = (
-        [site.overload for site in sites if site.overload],
-        [each.availability for site in sites for each in site.assets],
-    )
+    overloads = [site.overload for site in sites if site.overload]
+    shares = [each.availability for site in sites for each in site.assets]
     return {
         "avoided_kwh": sum(each.avoided_kwh for each in overloads) if overloads else None,
         "remaining_kwh": sum(each.remaining_kwh for each in overloads) if overloads else None,
@@ -63,11 +65,6 @@ def total(sites: Sequence[SiteMonth]) -> dict[str, float | None]:
         "orders_met": sum(site.order_counts["met"] for site in sites),
         "orders_due": sum(site.orders_due for site in sites),
     }
-
-
-def percent(share: float | None) -> str:
-    """Rounded down, so that 100% means all of the time."""
-    return "–" if share is None else f"{math.floor(1000 * share + 1e-6) / 10:g}%"
 
 
 def _row(site: SiteMonth) -> dict[str, object]:
@@ -93,7 +90,7 @@ def _row(site: SiteMonth) -> dict[str, object]:
     }
 
 
-def _number(value: float | None) -> str:
+def number_or_dash(value: float | None) -> str:
     return "–" if value is None else number(value)
 
 

@@ -77,7 +77,8 @@ class _Worker:
         said = self._log.read_text()
         if self.process.poll() is not None:
             raise UserError(f"the worker {self.name} has stopped: {said[-500:]}")
-        return set(json.loads(["[]", *re.findall(r"Serving partitions (\[.*?\])", said)][-1]))
+        lists = re.findall(r"Serving partitions (\[.*?\])", said)
+        return set(json.loads(lists[-1])) if lists else set()
 
     def kill(self) -> None:
         self.process.kill()
@@ -187,7 +188,8 @@ def _report(
     for feeder in feeders:
         site, played, sent = feeder.case.config.site.id, feeder.case.played, times[feeder.case.config.site.id]
         missed = len({iso_slot(slot + 1) for slot in played} - set(sent))
-        faults += missed + (repeated := len(sent) - len(set(sent)))
+        repeated = len(sent) - len(set(sent))
+        faults += missed + repeated
         assert feeder.trace
         load_kw = feeder.case.fine_load_kw("feeder", played).mean(axis=1)
         peaks = f"{load_kw.max():9.0f}{np.max(load_kw + feeder.trace.battery_kw):14.0f}"
@@ -210,15 +212,9 @@ def main() -> int:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that we tidy up
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
     _say(f"Starting Apache Kafka {VERSION}. The first time, Maven fetches it.")
-    try:
-        with TemporaryDirectory(prefix="feedercast-") as folder, LocalKafka(Path(folder)) as kafka:
-            return 0 if run_demo(Path(folder), kafka.addresses()[0], args.sites, steps=24) else 1
-    except UserError as error:
-        print(f"feedercast: {error}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        return 130
+    with TemporaryDirectory(prefix="feedercast-") as folder, LocalKafka(Path(folder)) as kafka:
+        return 0 if run_demo(Path(folder), kafka.addresses()[0], args.sites, steps=24) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(cli.exit_status(main))

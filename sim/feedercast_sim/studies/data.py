@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from feedercast.config import SiteConfig
+from feedercast.config.site import require_timezone
 from feedercast.errors import UserError
+from feedercast.slots import DAY_STEPS
 from feedercast_sim.commands.flags import read_aloud
 from feedercast_sim.readers import read_tidy
 from feedercast_sim.studies.method import Feeder
@@ -29,6 +30,10 @@ DATA_SETS = {
     "sgsc-households": DataSet("Australia/Sydney", None),
     "wpd-pod-stentaway": DataSet("Europe/London", "demand"),
 }
+MAX_NODES = 12
+MIN_COVERAGE = 0.9
+SMALLEST_HOMES = 3
+
 _LOAD_FILES = ("load.csv.gz", "load.csv", "demand.csv.gz", "demand.csv")
 _WEATHER_FILES = ("temperature.csv.gz", "temperature.csv", "weather.csv.gz", "weather.csv")
 _WEATHER_COLUMNS = ("temperature", "irradiance", "humidity", "wind_kmh")
@@ -109,7 +114,7 @@ def describe(data: Data) -> str:
 
 def _check_timezone(timezone: str) -> None:
     try:
-        SiteConfig("study", timezone)
+        require_timezone(timezone)
     except ValueError as error:
         raise UserError(f"--{error}") from error
 
@@ -134,11 +139,6 @@ def _read_folder(folder: Path) -> pd.DataFrame:
     return table
 
 
-MAX_NODES = 12
-MIN_COVERAGE = 0.9
-SMALLEST_HOMES = 3
-
-
 def feeders_of(data: Data, count: int, days: int, min_days: int) -> list[Feeder]:
     """Up to `count` sums, or `MAX_NODES` nodes, over the latest `days` or fewer that most homes cover."""
     if data.main is None:
@@ -160,7 +160,7 @@ def feeders_of(data: Data, count: int, days: int, min_days: int) -> list[Feeder]
 def _sums_of_homes(data: Data, count: int, days: int) -> list[Feeder]:
     reporting = data.load_kw.notna()
     busy = np.flatnonzero(reporting.sum(axis=1) >= reporting.shape[1] / 2)
-    coverage = reporting.iloc[: busy[-1] if len(busy) else None].iloc[-48 * min(days, 420) :].mean()
+    coverage = reporting.iloc[: busy[-1] if len(busy) else None].iloc[-DAY_STEPS * min(days, 420) :].mean()
     homes = list(coverage.index[coverage >= MIN_COVERAGE * coverage.max()])
     sizes = np.geomspace(min(SMALLEST_HOMES, len(homes)), len(homes), count + 1).round().astype(int)[-count:]
     rng = np.random.default_rng(0)

@@ -73,7 +73,9 @@ def present(title: str, findings: Findings, out: Path) -> None:
 def _rounded(value: float) -> str:
     if not np.isfinite(value):
         return "-"
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.2f}" if abs(value) >= 1 else f"{value:.3f}"
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.2f}" if abs(value) >= 1 else f"{value:.3f}"
 
 
 PALETTE = (BLUE, ORANGE, GREEN, RED, INK, GREY)

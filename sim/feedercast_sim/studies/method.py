@@ -10,6 +10,7 @@ import pandas as pd
 
 from feedercast.slots import DAY_STEPS, Floats, Ints
 from feedercast_sim.scoring.losses import Q50
+from feedercast_sim.studies.scores import where_known
 
 MAX_GAPS = 4  # with more half-hours missing, a day's peak is unknown
 
@@ -46,7 +47,7 @@ class Feeder:
     @cached_property
     def peak_step(self) -> Floats:
         """The first half-hour, 0 to 47, that holds each day's peak."""
-        return np.where(np.isnan(self.peak_kw), np.nan, (self.load_kw == self.peak_kw[:, None]).argmax(1))
+        return where_known((self.load_kw == self.peak_kw[:, None]).argmax(axis=1), self.peak_kw)
 
     @cached_property
     def weekday(self) -> Ints:
@@ -127,11 +128,12 @@ class Prediction:
         if peak_kw is None and self.peak_quantiles_kw is not None:
             peak_kw = self.peak_quantiles_kw[:, Q50]
         if step is None and self.p_peak is not None:
-            step = (self.p_peak.cumsum(axis=1) < 0.5).sum(axis=1) + 0 * self.p_peak[:, 0]
+            step = where_known((self.p_peak.cumsum(axis=1) < 0.5).sum(axis=1), self.p_peak[:, 0])
         if load_kw is not None:
             highest_kw = np.fmax.reduce(load_kw, axis=1)
             peak_kw = highest_kw if peak_kw is None else peak_kw
-            step = (load_kw == highest_kw[:, None]).argmax(axis=1) + 0 * highest_kw if step is None else step
+            if step is None:
+                step = where_known((load_kw == highest_kw[:, None]).argmax(axis=1), highest_kw)
         return Prediction(load_kw, self.quantiles_kw, peak_kw, self.peak_quantiles_kw, step, self.p_peak)
 
 

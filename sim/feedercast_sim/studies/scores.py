@@ -1,6 +1,7 @@
 """Point scores, and how sure a comparison is. CRPS and ranks are in `feedercast_sim.scoring.losses`."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from feedercast.slots import Floats, Ints
@@ -12,6 +13,11 @@ def mean(values: Floats) -> float:
     """Of the finite values; NaN if there are none."""
     finite = values[np.isfinite(values)]
     return float(finite.mean()) if finite.size else np.nan
+
+
+def where_known(values: ArrayLike, other: Floats) -> Floats:
+    """The values, and NaN wherever the other has a gap."""
+    return np.where(np.isfinite(other), values, np.nan)
 
 
 def percentage_errors(forecast: Floats, actual: Floats) -> Floats:
@@ -34,8 +40,7 @@ def rmse(forecast: Floats, actual: Floats) -> float:
 def ranked_probability_scores(p_peak: Floats, peak_step: Floats) -> Floats:
     """Each day's, in half-hours; NaN where the peak is unknown."""
     happened = np.arange(p_peak.shape[1]) >= peak_step[:, None]
-    scores: Floats = ((p_peak.cumsum(axis=1) - happened) ** 2).sum(axis=1) + 0 * peak_step
-    return scores
+    return where_known(((p_peak.cumsum(axis=1) - happened) ** 2).sum(axis=1), peak_step)
 
 
 def resamples(count: int, block: int = 1) -> Ints:
@@ -49,24 +54,20 @@ def bootstrap_means(losses: Floats, block: int = 1) -> Floats:
     """The mean of each resample of the first axis, which is time. Gaps are left out."""
     rows = losses.reshape(len(losses), -1)
     picks = resamples(len(rows), block)
-    totals, counts = (
-        np.nansum(rows, axis=1)[picks].sum(axis=1),
-        np.isfinite(rows).sum(axis=1)[picks].sum(axis=1),
-    )
+    totals = np.nansum(rows, axis=1)[picks].sum(axis=1)
+    counts = np.isfinite(rows).sum(axis=1)[picks].sum(axis=1)
     means: Floats = totals / np.where(counts > 0, counts, np.nan)
     return means
 
 
 def skill(losses: Floats, reference: Floats) -> float:
     """The % by which the mean loss is below the reference's, where both have one."""
-    return 100 * (1 - mean(losses + 0 * reference) / (mean(reference + 0 * losses) or np.nan))
+    return 100 * (1 - mean(where_known(losses, reference)) / (mean(where_known(reference, losses)) or np.nan))
 
 
 def bootstrap_skill(losses: Floats, reference: Floats, block: int = 1) -> Floats:
-    ours, theirs = (
-        bootstrap_means(losses + 0 * reference, block),
-        bootstrap_means(reference + 0 * losses, block),
-    )
+    ours = bootstrap_means(where_known(losses, reference), block)
+    theirs = bootstrap_means(where_known(reference, losses), block)
     return 100 * (1 - ours / np.where(theirs > 0, theirs, np.nan))
 
 

@@ -6,7 +6,16 @@ from collections.abc import Iterator
 from feedercast.config import LONE_ID
 from feedercast.gateway.page.charts import Chart
 from feedercast.gateway.page.past import Past
-from feedercast.gateway.page.wording import UNAVAILABLE, Figure, Now, coverage_note, duration, kw, kwh
+from feedercast.gateway.page.wording import (
+    UNAVAILABLE,
+    Figure,
+    Now,
+    coverage_note,
+    duration,
+    kw,
+    kwh,
+    percent,
+)
 from feedercast.monitoring.view import SiteView
 from feedercast.runtime.metering import AVAILABLE
 from feedercast.slots import STEP_S
@@ -63,7 +72,7 @@ class AssetCard:
         ]
         if (unrecorded_s := closed_s - states_s.total()) > len(rows):  # each is rounded to a second
             causes.append(f"no record of {duration(unrecorded_s)}")
-        yield Figure("Available", f"{int(1000 * states_s[AVAILABLE] / closed_s) / 10:g}%", "; ".join(causes))
+        yield Figure("Available", percent(states_s[AVAILABLE] / closed_s), "; ".join(causes))
 
     def _done_note(self, slot: int) -> str:
         coverage = self._delivered[slot].coverage if slot in self._delivered else 1

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from feedercast.config import BatteryConfig
+from feedercast.dispatch.loop import is_bounded
 from feedercast.gateway.page.asset import AssetCard
 from feedercast.gateway.page.charts import Chart, Series, round_ticks, series
 from feedercast.gateway.page.past import Past
@@ -41,9 +42,9 @@ class BatteryCard(AssetCard):
 
     def charts(self) -> list[Chart]:
         now, command, power_kw = self._now, self._newest, self._settings.power_kw
-        first, plan = (
-            (command.issued, command.plan) if isinstance(command, Command) and self._is_sent else (0, Plan())
-        )
+        first, plan = 0, Plan()
+        if isinstance(command, Command) and self._is_sent:
+            first, plan = command.issued, command.plan
         is_virtual = self._was_virtual or (self._settings.shadow and bool(plan.soc))
         planned, done = ("virtual battery", "real battery") if is_virtual else ("planned", "measured")
 
@@ -79,7 +80,7 @@ class BatteryCard(AssetCard):
             yield Figure(name, "None", "the battery should idle", is_bad=bool(self._newest))
             return
         until = f"until {self._now.when(command.expires_s)}"
-        if command.grid_limit_kw is None and command.grid_floor_kw is None and not command.bounds:
+        if not is_bounded(command):
             action = _direction(command.battery_kw, "Charge", "Discharge")
             yield Figure(
                 name, action or "Idle", f"{kw(abs(command.battery_kw))}, {until}" if action else until
@@ -131,4 +132,6 @@ def _levels_kw(command: Command, node: str) -> tuple[float | None, float | None]
 
 
 def _direction(power_kw: float, charging: str, discharging: str) -> str:
-    return "" if not round(power_kw, 2) else charging if power_kw > 0 else discharging
+    if round(power_kw, 2) == 0:
+        return ""
+    return charging if power_kw > 0 else discharging

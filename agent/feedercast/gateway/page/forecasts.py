@@ -12,17 +12,10 @@ from feedercast.files import spreadsheet_cell
 from feedercast.messages import render
 from feedercast.monitoring.http import BadRequestError, Query, Reply
 from feedercast.monitoring.latest import Latest
-from feedercast.outputs import LEVELS, DayAhead, Intraday
+from feedercast.outputs import QUANTILE_NAMES, DayAhead, Intraday
 
 KINDS = ("intraday", "day_ahead")
-COLUMNS = [
-    "node",
-    "time",
-    *(f"q{round(100 * level):02}" for level in LEVELS),
-    "p_peak",
-    "p_overload",
-    "issued",
-]
+COLUMNS = ["node", "time", *QUANTILE_NAMES, "p_peak", "p_overload", "issued"]
 
 
 def as_json(latest: Latest, query: Query) -> Reply:
@@ -68,7 +61,8 @@ def _payloads(latest: Latest, query: Query) -> Iterator[tuple[str, bytes]]:
         if query["node"] not in nodes:
             raise BadRequestError(f"node: the config has no {query['node'][:100]!r}", HTTPStatus.NOT_FOUND)
         nodes = [query["node"]]
-    seen = map(latest.view().nodes.__getitem__, nodes)
+    view = latest.view()
+    seen = [view.nodes[node] for node in nodes]
     forecasts: list[DayAhead | Intraday | None] = [
         each.intraday if kind == "intraday" else each.day_ahead for each in seen
     ]

@@ -139,7 +139,8 @@ class NodeCard:
         """The ratings, and any connection limit or order that is tighter now."""
         now = range(self._now.slot, self._now.slot + 1)
         ratings = self._seen.import_rating_kw, self._seen.export_rating_kw
-        tightest, standing = (np.ravel(self._series.tighter_limits(now, each)) for each in (True, False))
+        tightest = np.ravel(self._series.tighter_limits(now))
+        standing = np.ravel(self._series.tighter_limits(now, with_orders=False))
         if ratings[0] and ratings[0] == ratings[1]:
             note = "continuous; it is judged by its heat" if self._seen.transformer else "import or export"
             yield Figure("Rating", kw(ratings[0]), note)

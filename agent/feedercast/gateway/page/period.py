@@ -5,9 +5,7 @@ from datetime import date
 from typing import Literal
 
 from feedercast.monitoring.http import BadRequestError, Query
-from feedercast.slots import DAY_STEPS, ONE_DAY, LocalDays
-
-_YEARS = range(1971, 9000)
+from feedercast.slots import DAY_STEPS, ONE_DAY, YEARS, LocalDays
 
 
 @dataclass(frozen=True)
@@ -43,6 +41,6 @@ def period_of(query: Query, days: LocalDays, slot: int, horizon_days: int) -> Pe
         day = date.fromisoformat(asked)
     except ValueError:
         day = date.min
-    if day.year not in _YEARS:
+    if day.year not in YEARS:
         raise BadRequestError("day: must be a date such as 2025-03-01, or ahead")
     return Period("day", days.slots_of(day), day)

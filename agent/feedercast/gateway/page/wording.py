@@ -1,5 +1,6 @@
 """Numbers and times as the page and the terminal say them. Every time is the site's local one."""
 
+import math
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 from feedercast.devices.newest import Measured
 from feedercast.gateway.page.period import Period
+from feedercast.monitoring.logs import printable
 from feedercast.monitoring.view import Unavailable
 from feedercast.slots import STEP_S, LocalDays
 
@@ -33,7 +35,7 @@ class Figure(NamedTuple):
 def number(value: float) -> str:
     """About three figures, so that a house and a substation both read well."""
     digits = 0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2
-    return f"{round(value, digits) + 0:,.12g}".replace("-", "−")
+    return f"{round(value, digits):z,.12g}".replace("-", "−")
 
 
 def kw(power_kw: float) -> str:
@@ -56,6 +58,11 @@ def chance(probability: float) -> str:
     return ">99%" if 0.99 < probability < 1 else f"{probability:.0%}"
 
 
+def percent(share: float | None) -> str:
+    """Rounded down, so that 100% means all of the time."""
+    return "–" if share is None else f"{math.floor(1000 * share + 1e-6) / 10:g}%"
+
+
 def duration(length_s: float) -> str:
     """In the largest unit of which it has two."""
     unit, unit_s = next((each for each in _UNITS_S.items() if length_s >= 2 * each[1]), ("s", 1))
@@ -72,7 +79,7 @@ def words(name: str) -> str:
 
 def for_terminal(value: object) -> str:
     """A reason or an id may come from a message, and must not be able to move the cursor."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(value).translate(_ASCII))
+    return printable(str(value).translate(_ASCII))
 
 
 @dataclass(frozen=True)
@@ -98,10 +105,8 @@ class Now:
     def when(self, time_s: float, seconds: bool = False) -> str:
         """With as much of the date as is needed to tell it from the page's day."""
         then = self.local(time_s)
-        clock, apart_days = (
-            f"{then:%H:%M:%S}" if seconds else f"{then:%H:%M}",
-            abs((then.date() - self.period.day).days),
-        )
+        clock = f"{then:%H:%M:%S}" if seconds else f"{then:%H:%M}"
+        apart_days = abs((then.date() - self.period.day).days)
         if apart_days < 4:
             return f"{then:%a} {clock}" if apart_days else clock
         return f"{then.day} {then:%b} {clock}" if apart_days < 180 else f"{then.day} {then:%b %Y} {clock}"

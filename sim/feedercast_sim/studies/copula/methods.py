@@ -11,6 +11,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from feedercast.slots import DAY_STEPS, Floats, Ints
 from feedercast_sim.studies.method import Feeder, Fold, Prediction, fold_by_fold, lagged
+from feedercast_sim.studies.scores import where_known
 
 HIDDEN_UNITS = 100
 MONTH_DAYS = 31
@@ -65,7 +66,7 @@ def _regressed(
     if usable.sum() < DAY_STEPS:
         return np.full((len(days), DAY_STEPS), np.nan)
     forecast_kw = model.fit(known[usable], load_kw[usable]).predict(np.nan_to_num(wanted))
-    return np.asarray(forecast_kw + 0 * wanted.sum(axis=1)).reshape(-1, DAY_STEPS)
+    return where_known(forecast_kw, wanted.sum(axis=1)).reshape(-1, DAY_STEPS)
 
 
 BASES: dict[str, Base] = {

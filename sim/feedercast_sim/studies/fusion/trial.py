@@ -14,7 +14,7 @@ from feedercast_sim.studies.agent import AGENT, agent
 from feedercast_sim.studies.fusion.methods import advanced, benchmarks, fuse
 from feedercast_sim.studies.fusion.network import TIERS, TierNode, thirds
 from feedercast_sim.studies.method import Feeder, Prediction, tested
-from feedercast_sim.studies.scores import bootstrap_skill, mean, ranked_probability_scores, skill
+from feedercast_sim.studies.scores import bootstrap_skill, mean, ranked_probability_scores, skill, where_known
 
 
 @dataclass(frozen=True)
@@ -65,15 +65,16 @@ def _losses(feeder: Feeder, days: Ints, forecasts: Mapping[str, Prediction]) -> 
         if forecast.p_peak is not None:
             times[name] = ranked_probability_scores(forecast.p_peak, step)
     at_peak = np.arange(len(days)), np.nan_to_num(step).astype(int)
-    peaks = {name: losses[at_peak] + 0 * step for name, losses in curves.items()}
+    peaks = {name: where_known(losses[at_peak], step) for name, losses in curves.items()}
     scores = {"all": curves, "peaks": peaks, "size": sizes, "time": times}
     return pd.concat({score: _daily(losses) for score, losses in scores.items()}, axis=1).set_axis(days)
 
 
 def _daily(losses: Mapping[str, Floats]) -> pd.DataFrame:
-    unless_missing = 0 * sum(losses.values())
+    """Only where every method has a loss."""
+    total = np.sum(list(losses.values()), axis=0)
     return pd.DataFrame(
-        {name: pd.DataFrame(own + unless_missing).mean(axis=1) for name, own in losses.items()}
+        {name: pd.DataFrame(where_known(own, total)).mean(axis=1) for name, own in losses.items()}
     )
 
 

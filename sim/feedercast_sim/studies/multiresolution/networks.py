@@ -10,6 +10,7 @@ from feedercast.slots import DAY_STEPS, Floats, Ints
 from feedercast_sim.studies.method import Feeder, Fold, Prediction, half_hours
 from feedercast_sim.studies.multiresolution.inputs import Inputs
 from feedercast_sim.studies.multiresolution.layers import Network
+from feedercast_sim.studies.scores import where_known
 
 
 class Training(NamedTuple):
@@ -56,10 +57,10 @@ def _peak(feeder: Feeder, folds: Sequence[Fold], numbers: list[Floats], curves: 
     plain = np.column_stack([np.eye(7)[feeder.weekday], *(_standard(values, train) for values in numbers)])
     curves = [_standard(table, train) for table in curves]
     step = feeder.peak_step[:, None]
-    not_before = _rolled(plain, curves, (np.arange(DAY_STEPS) <= step) + 0 * step, folds, DAILY)
+    not_before = _rolled(plain, curves, where_known(np.arange(DAY_STEPS) <= step, step), folds, DAILY)
     return Prediction(
         peak_kw=_regress(plain, curves, feeder.peak_kw, folds, DAILY),
-        peak_step=(not_before[:, 1:] > 0.5).cumprod(axis=1).sum(axis=1) + 0 * not_before[:, 0],
+        peak_step=where_known((not_before[:, 1:] > 0.5).cumprod(axis=1).sum(axis=1), not_before[:, 0]),
     )
 
 

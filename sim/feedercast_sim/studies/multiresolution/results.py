@@ -13,7 +13,13 @@ from feedercast_sim.report.figure import Figure
 from feedercast_sim.studies.findings import ResultTable, boxes, curves
 from feedercast_sim.studies.method import Feeder, Prediction
 from feedercast_sim.studies.multiresolution import published
-from feedercast_sim.studies.scores import bootstrap_means, diebold_mariano, mean, percentage_errors
+from feedercast_sim.studies.scores import (
+    bootstrap_means,
+    diebold_mariano,
+    mean,
+    percentage_errors,
+    where_known,
+)
 
 BLOCK_DAYS = 7
 NEAR_STEPS = 2  # R-accuracy's tolerance
@@ -55,12 +61,12 @@ def time_metrics(feeder: Feeder, days: Ints, forecasts: Mapping[str, Prediction]
     }
     misses = {name: np.abs(step - feeder.peak_step[days]) for name, step in steps.items()}
     shortfalls = {
-        name: feeder.peak_kw[days] - feeder.load_kw[days, np.nan_to_num(step).astype(int)] + 0 * step
+        name: where_known(feeder.peak_kw[days] - feeder.load_kw[days, np.nan_to_num(step).astype(int)], step)
         for name, step in steps.items()
     }
     return {
         "r_accuracy": Metric.of(
-            {name: 100 * (miss <= NEAR_STEPS) + 0 * miss for name, miss in misses.items()}
+            {name: where_known(100 * (miss <= NEAR_STEPS), miss) for name, miss in misses.items()}
         ),
         "time_mae": Metric.of(misses),
         "time_rmse": Metric.of({name: miss**2 for name, miss in misses.items()}, rooted=True),
