@@ -13,7 +13,7 @@ import os
 import shlex
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import date, timedelta
@@ -33,6 +33,7 @@ from feedercast_sim.live.loopback import free_port
 ROOT = Path(__file__).parents[1]
 TIMEZONE = "Europe/Berlin"
 LAST_DAY = date(2016, 12, 18)
+QUICK_S = 1
 PATIENCE_S = 1200  # for the agent to learn its history
 
 
@@ -186,13 +187,6 @@ def gateway(bench: Bench) -> None:
     bench.command("statement", f"exported --month {LAST_DAY:%Y-%m} --out statement")
 
 
-def start_ups(bench: Bench) -> None:
-    """Of the commands that need Kafka, or a battery that answers in real time."""
-    if bench.size is SIZES["small"]:
-        for name in ("fleet", "bridge", "commission", "setpoint"):
-            bench.command(f"{name} --help")
-
-
 def python(bench: Bench) -> None:
     with bench.running("calls", str(ROOT / "benchmarks/python_calls.py"), TIMEZONE):
         pass
@@ -201,8 +195,19 @@ def python(bench: Bench) -> None:
 
 
 GROUPS: dict[str, Callable[[Bench], None]] = {
-    each.__name__: each for each in (files, planning, replays, demo, study, gateway, start_ups, python)
+    each.__name__: each for each in (files, planning, replays, demo, study, gateway, python)
 }
+
+
+def summary(rows: Iterable[str], benches: dict[str, Bench]) -> str:
+    """A table of the slower ones, and a list of the rest."""
+    slow, quick = [], []
+    for row in rows:
+        if all(bench.cpu_s.get(row, 0) < QUICK_S for bench in benches.values()):
+            quick.append(row)
+        else:
+            slow.append([row, *(bench.cell(row) for bench in benches.values())])
+    return f"{table(['CPU, s'], benches, slow)}\n\nThese all take under {QUICK_S} s: {'; '.join(quick)}."
 
 
 def main() -> None:
@@ -227,8 +232,7 @@ def main() -> None:
         for group, bench in product(args.groups or GROUPS, benches.values()):
             GROUPS[group](bench)
             rows |= dict.fromkeys(bench.cpu_s)
-    cells = [[row, *(bench.cell(row) for bench in benches.values())] for row in rows]
-    print(table(["CPU, s"], benches, cells))
+    print(summary(rows, benches))
 
 
 if __name__ == "__main__":

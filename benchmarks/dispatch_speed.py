@@ -1,11 +1,11 @@
-"""CPU time of a half-hour's dispatch, scenarios included, on a persistent model and on one rebuilt each time.
+"""CPU time of a half-hour's dispatch, scenarios included.
 
 python -m benchmarks.dispatch_speed --data DIR
 """
 
 import argparse
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
 
@@ -17,7 +17,6 @@ from feedercast.config import Config
 from feedercast.config.section import convert
 from feedercast.dispatch.controller import Controller
 from feedercast.dispatch.inputs import DispatchInputs, LoadForecast, NodeInputs, Report
-from feedercast.dispatch.request import Solved, SolveFailed, SolveRequest
 from feedercast.events import BatteryReport
 from feedercast.forecast import Forecaster
 from feedercast.slots import DAY_STEPS, STEP_S, LocalDays, slot_at
@@ -78,8 +77,9 @@ SITES = {
 class Trial:
     """A site's controller and its simulated assets. It times only the decisions."""
 
-    def __init__(self, case: Case, solve: Callable[[SolveRequest], Solved | SolveFailed]) -> None:
-        self.case, self.solve, self.times_ms = case, solve, list[float]()
+    def __init__(self, case: Case) -> None:
+        self.case, self.solver = case, Solver()
+        self.times_ms: list[float] = []
         self.controller, self.assets = Controller.start(case.config), SimulatedAssets(case)
 
     def step(self, slot: int, forecasts: dict[str, LoadForecast]) -> None:
@@ -96,7 +96,7 @@ class Trial:
             }
             start_s = time.process_time()
             request = self.controller.plan(DispatchInputs(slot, nodes, case.limits, reports))
-            commands = self.controller.command(self.solve(request))
+            commands = self.controller.command(self.solver.solve(request))
             self.times_ms.append(1000 * (time.process_time() - start_s))
             self.assets.run({each.asset: each for each in commands})
             added_kw = {
@@ -131,18 +131,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_data_flag(parser)
     by_name = cases(parser.parse_args().data)
-    kept = {name: Trial(case, Solver().solve) for name, case in by_name.items()}
-    rebuilt = {name: Trial(case, lambda request: Solver().solve(request)) for name, case in by_name.items()}
+    trials = {name: Trial(case) for name, case in by_name.items()}
     widest = max(by_name.values(), key=lambda each: len(each.config.nodes))
     for slot, by_node in forecasts(widest):
-        for trial in (*kept.values(), *rebuilt.values()):
+        for trial in trials.values():
             trial.step(slot, by_node)
-    rows = []
-    for name in SITES:
-        times_ms = kept[name].times_ms
-        figures_ms = np.median(times_ms), np.mean(times_ms), max(times_ms), np.median(rebuilt[name].times_ms)
-        rows.append([name, *(f"{ms:.1f}" for ms in figures_ms)])
-    print(table(["site"], ["median, ms", "mean", "worst", "median if the model is rebuilt each time"], rows))
+    rows = [
+        [name, f"{np.median(each.times_ms):.1f}", f"{max(each.times_ms):.1f}"]
+        for name, each in trials.items()
+    ]
+    print(table(["CPU for a plan, ms"], ["median", "worst"], rows))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """What the dispatch benchmarks share: a controller and a simulated battery, stepped through a file."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
 from pathlib import Path
 from statistics import fmean
@@ -12,7 +12,8 @@ from feedercast.config import Config
 from feedercast.config.section import convert
 from feedercast.dispatch.controller import Controller
 from feedercast.dispatch.inputs import DispatchInputs, LoadForecast, NodeInputs, Report
-from feedercast.dispatch.request import Solved, SolveFailed, SolveRequest
+from feedercast.dispatch.loop import setpoint_of
+from feedercast.dispatch.request import SolveRequest
 from feedercast.events import BatteryReport
 from feedercast.forecast import Forecaster
 from feedercast.slots import DAY_STEPS, STEP_S, LocalDays, slot_at
@@ -52,10 +53,8 @@ def run(trials: Sequence["Trial"]) -> None:
 
 
 class Trial:
-    def __init__(
-        self, case: Case, solve: Callable[[SolveRequest], Solved | SolveFailed] | None = None
-    ) -> None:
-        self.case, self.solve = case, solve or Solver().solve
+    def __init__(self, case: Case) -> None:
+        self.case, self.solve = case, Solver().solve
         self.controller = Controller.start(case.config)
         self.battery = SimulatedBattery(case.battery, case.fine_load_kw(case.battery.node, case.played))
 
@@ -73,8 +72,6 @@ class Trial:
             [command] = (
                 self.controller.command(self.solve(found)) if isinstance(found, SolveRequest) else found
             )
-            limit_kw = math.inf if command.grid_limit_kw is None else command.grid_limit_kw
-            floor_kw = -math.inf if command.grid_floor_kw is None else command.grid_floor_kw
-            battery_kw = fmean(self.battery.run(BatteryCommand(command.battery_kw, limit_kw, floor_kw)))
+            battery_kw = fmean(self.battery.run(BatteryCommand(*setpoint_of(command))))
         self.controller.advance_to(slot)
         self.controller.observe(slot, {case.battery.node: load_kw}, {name: battery_kw}, {})

@@ -14,6 +14,7 @@ import time
 from contextlib import redirect_stdout
 from pathlib import Path
 
+from benchmarks import FOUND_A_FAULT
 from benchmarks.results.tables import table
 from feedercast.gateway.storage.store import Store
 from feedercast.slots import DAY_STEPS, iso_slot
@@ -149,4 +150,5 @@ if __name__ == "__main__":
     parser.add_argument("--keep", type=Path, metavar="DIR", help="leave the stores and logs here")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        sys.exit(bool(differences(args.keep or Path(scratch), args.kills, args.seed)))
+        if differences(args.keep or Path(scratch), args.kills, args.seed):
+            sys.exit(FOUND_A_FAULT)

@@ -18,6 +18,7 @@ from collections import Counter
 from itertools import zip_longest
 from pathlib import Path
 
+from benchmarks.results.tables import table
 from feedercast.events import Pause, Reading
 from feedercast.slots import DAY_STEPS, STEP_S, iso_slot
 from tests.broker import wait_for
@@ -168,8 +169,8 @@ def main():
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         counts = run(args.keep or Path(folder), args.faults, args.seed, args.brokers)
-    print("Every site sent and stored what it would have undisturbed.\n\n| | count |\n|---|---|")
-    print(*(f"| {name.replace('_', ' ')} | {count} |" for name, count in counts.items()), sep="\n")
+    print("Every site sent and stored what it would have undisturbed.\n")
+    print(table([], [name.replace("_", " ") for name in counts], [[str(count) for count in counts.values()]]))
 
 
 if __name__ == "__main__":

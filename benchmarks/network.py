@@ -1,109 +1,71 @@
 """CPU time and peak memory of `feedercast forecast --days 7` on a whole network, first and then daily.
 
-    python benchmarks/network.py [--nodes N] [--weeks N] [--against OTHER_FEEDERCAST] [RUN ...]
+    python -m benchmarks.network --data DIR [--nodes N]
 
 Each node is one of Ausgrid's zone substations. Beyond those, they are used again, some whole weeks earlier.
 Every run is one process, and its figures include start-up, reading and writing.
 """
 
 import argparse
+import multiprocessing
 import os
-import shutil
+import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
 
+from benchmarks.results.tables import table
 from feedercast.slots import DAY_STEPS, WEEK_STEPS
 from feedercast_sim.data_folder import add_data_flag
 
-END = "2019-05-01T13:30:00Z"
-# A daily run starts from the state that the first has left, which lacks the last day.
-RUNS = {
-    "plain": ("whole", []),
-    "plain-thermal": ("whole", ["--thermal"]),
-    "first": ("earlier", ["--state", "first"]),
-    "daily": ("newest", ["--state", "daily"]),
-    "daily-whole": ("whole", ["--state", "daily"]),
-    "daily-thermal": ("newest", ["--state", "daily", "--thermal"]),
-}
+END, STEPS = "2019-05-01T13:30:00Z", 52 * WEEK_STEPS
+FORECAST = "forecast --days 7 --rating ratings.csv --timezone Australia/Sydney --jobs 1 --state state"
+RUNS = {"the first, with a year": "earlier.csv", "the next, with one more day": "newest.csv"}
 
 
-def write_network(data: Path, nodes: int, weeks: int) -> None:
+def write_network(data: Path, nodes: int, folder: Path) -> None:
     zones_kw = pd.read_csv(data / "data/ausgrid-zones-long/load.csv.gz", index_col=0).loc[:END]
-    zones_kw, steps = zones_kw.loc[:, zones_kw.notna().mean() > 0.97], weeks * WEEK_STEPS
+    zones_kw = zones_kw.loc[:, zones_kw.notna().mean() > 0.97]
     columns = {}
     for node in range(nodes):
         shift, zone = divmod(node, zones_kw.shape[1])
-        stop = len(zones_kw) - shift * WEEK_STEPS % (len(zones_kw) - steps)
-        columns[f"n{node}"] = zones_kw.iloc[stop - steps : stop, zone].to_numpy()
-    load_kw = pd.DataFrame(columns, zones_kw.index[-steps:])
-    (1.05 * load_kw[-4 * WEEK_STEPS :].max()).rename("rating_kw").dropna().to_csv(
-        "ratings.csv", index_label="node"
-    )
-    for name, rows in {
-        "whole": load_kw,
-        "earlier": load_kw[:-DAY_STEPS],
-        "newest": load_kw[-DAY_STEPS:],
-    }.items():
-        rows.to_csv(f"{name}.csv", float_format="%g")
+        stop = len(zones_kw) - shift * WEEK_STEPS % (len(zones_kw) - STEPS)
+        columns[f"n{node}"] = zones_kw.iloc[stop - STEPS : stop, zone].to_numpy()
+    load_kw = pd.DataFrame(columns, zones_kw.index[-STEPS:])
+    ratings_kw = 1.05 * load_kw[-4 * WEEK_STEPS :].max()
+    ratings_kw.rename("rating_kw").dropna().to_csv(folder / "ratings.csv", index_label="node")
+    load_kw[:-DAY_STEPS].to_csv(folder / "earlier.csv", float_format="%g")
+    load_kw[-DAY_STEPS:].to_csv(folder / "newest.csv", float_format="%g")
 
 
-def measure(program: list[str], file: str, flags: list[str]) -> tuple[float, float]:
+def measure(folder: Path, file: str) -> tuple[float, float]:
     """CPU seconds and peak MB."""
-    words = [
-        *program,
-        "forecast",
-        f"{file}.csv",
-        "--days",
-        "7",
-        "--rating",
-        "ratings.csv",
-        "--jobs",
-        "1",
-        *flags,
-    ]
-    quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
-    words += ["--timezone", "Australia/Sydney"]
-    _, status, usage = os.wait4(os.posix_spawn(words[0], words, os.environ, file_actions=quiet), 0)
+    command = [sys.executable, "-m", "feedercast", *FORECAST.split(), file]
+    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit("the forecast failed")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("runs", nargs="*", metavar="RUN", help=f"default: {' '.join(RUNS)}")
     parser.add_argument("--nodes", type=int, default=100)
-    parser.add_argument("--weeks", type=int, default=52, help="of history")
-    parser.add_argument("--against", type=Path, help="another release's command, to take ratios to")
     add_data_flag(parser)
     args = parser.parse_args()
-    data, other = args.data.absolute(), args.against and str(args.against.absolute())
-    with TemporaryDirectory() as folder:
-        os.chdir(folder)
+    rows = []
+    with TemporaryDirectory() as scratch:
+        folder = Path(scratch)
         # In a process of its own, since a child's peak memory counts its parent's.
-        if not (child := os.fork()):
-            write_network(data, args.nodes, args.weeks)
-            os._exit(0)
-        os.waitpid(child, 0)
-        print("| run | CPU, s | ms a node | peak memory, MB | ratio |\n|---|--:|--:|--:|--:|")
-        theirs_s = None
-        for name in ["the other release"] * bool(other) + (args.runs or list(RUNS)):
-            if name.startswith("daily"):
-                shutil.copytree("first", "daily", dirs_exist_ok=True)
-            if name in RUNS:
-                cpu_s, peak_mb = measure([sys.executable, "-m", "feedercast"], *RUNS[name])
-            else:
-                theirs_s, peak_mb = cpu_s, _ = measure([other], "whole", [])
-            ratio = f"{cpu_s / theirs_s:.3f}" if theirs_s else ""
-            print(
-                f"| {name} | {cpu_s:.1f} | {1000 * cpu_s / args.nodes:.0f} | {peak_mb:.0f} | {ratio} |",
-                flush=True,
-            )
-        if sizes := [each.stat().st_size for each in Path().glob("*/state.sqlite")]:
-            print(f"The state takes {max(sizes) / args.nodes / 1000:.0f} kB a node.")
+        with multiprocessing.Pool(1) as pool:
+            pool.apply(write_network, (args.data, args.nodes, folder))
+        for name, file in RUNS.items():
+            cpu_s, peak_mb = measure(folder, file)
+            state_kb = (folder / "state/state.sqlite").stat().st_size / args.nodes / 1000
+            rows.append([name, f"{cpu_s:.1f}", f"{peak_mb:.0f}", f"{state_kb:.0f}"])
+    print(table([f"a run for {args.nodes:,} nodes"], ["CPU, s", "peak memory, MB", "state, kB a node"], rows))
 
 
 if __name__ == "__main__":

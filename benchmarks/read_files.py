@@ -1,4 +1,4 @@
-"""Reading a whole network's file, against pyarrow alone: `python benchmarks/read_files.py [NODES]`.
+"""Reading a whole network's file, against pyarrow alone: `python -m benchmarks.read_files [NODES]`.
 
 The load is synthetic: a year of half-hours at each node. Every reading runs in a fresh process, and its CPU
 time leaves out the imports. feedercast checks every node and hands them over 32 at a time, as `forecast`
@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from benchmarks.results.tables import table
 from feedercast_sim import readers
 
 TIMEZONE = "Europe/London"
@@ -49,9 +51,9 @@ def long_csv(path: Path, nodes: int) -> None:
 
 
 def parquet_by_node(path: Path, nodes: int) -> None:
-    for table in by_node(nodes, pa.array(YEAR)):
-        (folder := path / f"feeder={table['feeder'][0]}").mkdir(parents=True)
-        pq.write_table(table.drop_columns("feeder"), folder / "part-0.parquet")
+    for rows in by_node(nodes, pa.array(YEAR)):
+        (folder := path / f"feeder={rows['feeder'][0]}").mkdir(parents=True)
+        pq.write_table(rows.drop_columns("feeder"), folder / "part-0.parquet")
 
 
 def parquet_by_month(path: Path, nodes: int) -> None:
@@ -70,18 +72,14 @@ def parquet_by_month(path: Path, nodes: int) -> None:
         pq.write_table(pa.table(columns), folder / "part-0.parquet")
 
 
-def one_parquet(path: Path, nodes: int) -> None:
-    pq.write_table(pa.concat_tables(by_node(nodes, pa.array(YEAR))), path)
-
-
-def with_feedercast(path: Path, only: list[str]) -> None:
-    with readers.open_readings([path], argparse.Namespace(timezone=TIMEZONE, node=only)) as file:
+def with_feedercast(path: Path) -> None:
+    with readers.open_readings([path], argparse.Namespace(timezone=TIMEZONE, node=[])) as file:
         for first in range(0, len(file.nodes), PIECE_NODES):
             load_kw = file.read(file.nodes[first : first + PIECE_NODES]).load_kw
             assert np.isfinite(load_kw.to_numpy()).all()
 
 
-def with_pyarrow(path: Path, _only: list[str]) -> None:
+def with_pyarrow(path: Path) -> None:
     if path.suffix == ".csv":
         pyarrow.csv.read_csv(path, pyarrow.csv.ReadOptions(block_size=64 << 20))
     else:
@@ -92,7 +90,7 @@ def measure(work: Callable[..., None], *args: object) -> tuple[float, float]:
     """CPU seconds, and the process's peak MB."""
     start_s = time.process_time()
     work(*args)
-    return time.process_time() - start_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return time.process_time() - start_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
 
 
 def apart(work: Callable[..., None], *args: object) -> tuple[float, float]:
@@ -103,24 +101,21 @@ def apart(work: Callable[..., None], *args: object) -> tuple[float, float]:
 def main() -> None:
     nodes = int(sys.argv[1]) if sys.argv[1:] else 5000
     files = [
-        (f"{nodes:,} nodes, a tidy CSV", "load.csv", (wide_csv, nodes), []),
-        ("the same in local time, day first", "load.csv", (wide_csv, nodes, LOCAL_STAMPS), []),
-        ("a long CSV", "load.csv", (long_csv, nodes), []),
-        ("Parquet, a folder for each node", "load", (parquet_by_node, nodes), []),
-        ("Parquet, a folder for each month", "load", (parquet_by_month, nodes), []),
-        ("one node out of a million rows of Parquet", "load.parquet", (one_parquet, 58), ["S0031"]),
+        ("a tidy CSV", "load.csv", wide_csv),
+        ("the same in local time, day first", "load.csv", partial(wide_csv, stamps=LOCAL_STAMPS)),
+        ("a long CSV", "load.csv", long_csv),
+        ("Parquet, a folder for each node", "load", parquet_by_node),
+        ("Parquet, a folder for each month", "load", parquet_by_month),
     ]
-    print(
-        "| file | CPU, s | pyarrow's | ratio | peak memory, MB | pyarrow's |\n|---|---:|---:|---:|---:|---:|"
-    )
-    for title, name, (write, *how), only in files:
+    rows = []
+    for title, name, write in files:
         with tempfile.TemporaryDirectory() as folder:
-            apart(write, path := Path(folder, name), *how)
-            (ours_s, ours_mb), (theirs_s, theirs_mb) = (
-                apart(each, path, only) for each in (with_feedercast, with_pyarrow)
-            )
-        times = f"{ours_s:.2f} | {theirs_s:.2f} | {ours_s / theirs_s:.1f}"
-        print(f"| {title} | {times} | {ours_mb:,.0f} | {theirs_mb:,.0f} |", flush=True)
+            path = Path(folder, name)
+            apart(write, path, nodes)
+            ours_s, ours_mb = apart(with_feedercast, path)
+            theirs_s, _ = apart(with_pyarrow, path)
+        rows.append([title, f"{ours_s:.1f}", f"{ours_s / theirs_s:.1f}", f"{ours_mb:,.0f}"])
+    print(table([f"{nodes:,} nodes"], ["CPU, s", "times pyarrow's", "peak memory, MB"], rows))
 
 
 if __name__ == "__main__":

@@ -10,9 +10,10 @@ python -m benchmarks.simulation --assets 20     # so many seeds of a site with s
 import argparse
 import sys
 import time
-from collections import Counter
 from itertools import count
 
+from benchmarks import FOUND_A_FAULT
+from benchmarks.results.tables import table
 from tests.simulation import assets
 from tests.simulation.scenarios import SCENARIOS
 from tests.simulation.seeds import random_case, stormy_case
@@ -40,7 +41,7 @@ def run_assets(seeds):
             print(f"{seed}: {world.report()}", flush=True)
             failed += 1
     print(f"{failed} of {len(seeds)} runs had a breach.")
-    return bool(failed)
+    return FOUND_A_FAULT if failed else 0
 
 
 def main():
@@ -54,28 +55,30 @@ def main():
     args = parser.parse_args()
     if args.assets:
         return run_assets(range(args.first_seed, args.first_seed + args.assets))
-    runs, failed, days, faults, breached = 0, 0, 0, Counter(), Counter()
+    names, days, faults, rows = [], 0, 0, []
     for name, case in cases(args):
         try:
             world = simulate(case)
         except Exception as error:
             error.add_note(f"in the run of {name}")
             raise
-        runs, failed, days = runs + 1, failed + bool(world.breaches), days + case.hours / 24
-        faults.update(fault.kind for fault in case.faults)
-        breached.update({breach.invariant for breach in world.breaches})
-        if runs % 25 == 0:
-            print(
-                f"up to {name}: {days:.0f} site-days, {faults.total()} faults, {failed} runs failed",
-                flush=True,
-            )
+        names.append(name)
+        days, faults = days + case.hours / 24, faults + len(case.faults)
         if world.breaches:
             lines = [world.report()] if args.names else world.breaches
-            print(f"{name}:", *lines, sep="\n  ", flush=True)
-    print(f"{runs} runs, {days:.1f} site-days, {faults.total()} faults, {time.process_time():.0f} s of CPU")
-    print("Faults:", ", ".join(f"{number} {kind}" for kind, number in faults.most_common()))
-    print(f"{failed} runs had a breach.", ", ".join(f"{name}: {number}" for name, number in breached.items()))
-    return bool(failed)
+            print(f"{name}:", *lines, sep="\n  ", file=sys.stderr, flush=True)
+            rows.append([str(name), ", ".join(sorted({breach.invariant for breach in world.breaches}))])
+        if len(names) % 25 == 0:
+            progress = f"{days:.0f} site-days, {len(rows)} runs failed, {time.process_time():.0f} s of CPU"
+            print(f"up to {name}: {progress}", file=sys.stderr, flush=True)
+    print(
+        f"Seeds {names[0]} to {names[-1]} ran {days:,.0f} site-days with {faults:,} faults, "
+        f"and {len(rows)} of the {len(names)} runs broke an "
+        "[invariant](architecture.md#deterministic-simulation)."
+    )
+    if rows:
+        print("", table(["seed", "invariant"], [], rows), sep="\n")
+    return FOUND_A_FAULT if rows else 0
 
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ def peak_rows(ahead, came_kw):
     intervals_kw = [*ahead.peaks_kw()[:, [Q05, Q95]], quantiles_of(ahead.highest_kw.max(axis=1))[[Q05, Q95]]]
     names = [*(f"day {day + 1}" for day in range(DAYS)), "week"]
     for name, kw, (low_kw, high_kw) in zip(names, [*peaks_kw, peaks_kw.max()], intervals_kw, strict=True):
-        yield {"peak": name, "below": kw < low_kw, "inside": low_kw <= kw <= high_kw, "above": kw > high_kw}
+        yield {"peak": name, "inside": low_kw <= kw <= high_kw, "above": kw > high_kw}
 
 
 def half_hours_inside(ahead, came_kw):

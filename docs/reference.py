@@ -8,10 +8,12 @@ import argparse
 import ast
 import inspect
 import json
+import os
 import tokenize
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import msgspec
 from msgspec import inspect as types
@@ -25,6 +27,7 @@ from feedercast.fleet.metrics import FleetMetrics
 from feedercast.gateway.health import GatewayMetrics
 from feedercast.monitoring.gauges import GAUGES
 from feedercast.multisite.config import GatewaysConfig
+from feedercast_sim.data_folder import VARIABLE
 
 DOCS = Path(__file__).parent
 PAGE = DOCS / "reference.md"
@@ -152,7 +155,8 @@ def field_comment(owner: type, name: str) -> str:
 
 def command(name: str) -> str:
     subcommand = cli.COMMANDS[name]
-    [commands] = cli._parser(chosen=name)._subparsers._group_actions
+    with patch.dict(os.environ, {VARIABLE: ""}):  # which would make `--data` optional
+        [commands] = cli._parser(chosen=name)._subparsers._group_actions
     arguments = [
         action
         for action in commands.choices[name]._actions

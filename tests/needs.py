@@ -28,5 +28,7 @@ def shared(relative):
     """A path in the folder of public data."""
     path = DATA / relative
     return (
-        path if path.exists() else absent(f"{relative} in the folder that {VARIABLE} names (docs/results.md)")
+        path
+        if path.exists()
+        else absent(f"{relative} in the folder that {VARIABLE} names (benchmarks/README.md)")
     )

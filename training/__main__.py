@@ -100,7 +100,7 @@ def main():
     try:
         sources = Sources(args.data / "data")
     except FileNotFoundError as error:
-        parser.error(f"{error.filename} is missing; see docs/results.md")
+        parser.error(f"{error.filename} is missing; see benchmarks/README.md")
     args.out.mkdir(parents=True, exist_ok=True)
     trial = {"dutch": sources.held_out["dutch"].part(slice(1), slice(64))}  # one short series
     versions = {name: version(name) for name in ("numpy", "scipy", "holidays", "jax", "optax")}

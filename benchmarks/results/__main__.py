@@ -1,45 +1,52 @@
-"""Measure the figures of docs/results.md, and put them in the page.
+"""Measure the figures of docs/results.md, and put them in that page and in the README.
 
     python -m benchmarks.results --data DIR                          # every section, which takes hours
-    python -m benchmarks.results --data DIR forecasts peaks          # these sections
+    python -m benchmarks.results --data DIR forecasts peaks          # these sections, begun in this order
     python -m benchmarks.results --data DIR forecasts --only wind    # one case; it only prints
 
-The page is saved after each section. One that fails keeps its old figures, and the others go on.
+Each core takes a section, and the pages are saved as each one ends. One that fails keeps its old figures,
+and the others go on.
 """
 
 import argparse
 import math
 import os
-import re
-import subprocess
 import sys
 import tempfile
+import traceback
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 from benchmarks.results.assets import SITES
 from benchmarks.results.cases import CASES, OVERLOAD_TRIALS
-from benchmarks.results.sections import ROOT, SECTIONS, Run
+from benchmarks.results.headlines import headlines
+from benchmarks.results.page import with_section
+from benchmarks.results.run import ROOT, Run
+from benchmarks.results.sections import SECTIONS
 from feedercast import __version__
 from feedercast_sim.data_folder import add_data_flag
 
-PAGE = ROOT / "docs/results.md"
-
-
-def with_section(page: str, name: str, body: str, cpu_s: float) -> str:
-    """The page, with what stands between the section's two marks replaced."""
-    marked = re.search(f"<!-- begin {name} -->\n(.*?)<!-- end {name} -->", page, re.DOTALL)
-    if not marked:
-        raise ValueError(f"the page has no marks for the section {name}")
-    command = f"python -m benchmarks.results {name}"
-    label = f"Measured on release {__version__}, by `{command}`, in {math.ceil(cpu_s / 60)} min of CPU."
-    return f"{page[: marked.start(1)]}{body}\n\n{label}\n{page[marked.end(1) :]}"
+PAGE, README = ROOT / "docs/results.md", ROOT / "README.md"
 
 
 def spent_cpu_s() -> float:
     """By this process, and by those that it has waited for."""
     times = os.times()
     return times.user + times.system + times.children_user + times.children_system
+
+
+def measure(name: str, run: Run) -> str:
+    """The section's text, with a line that says how it was made."""
+    run.out.mkdir(parents=True, exist_ok=True)
+    before_s = spent_cpu_s()
+    body = SECTIONS[name](run) or "It has none of those cases."
+    minutes = math.ceil((spent_cpu_s() - before_s) / 60)
+    return f"{body}\n\n<sub>`{name}`: release {__version__}, {minutes} min of CPU</sub>"
+
+
+def save(page: Path, name: str, text: str) -> None:
+    page.write_text(with_section(page.read_text("utf-8"), name, text), "utf-8")
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -52,6 +59,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument(
         "--only", action="append", default=[], choices=names, metavar="CASE", help="may be repeated"
+    )
+    parser.add_argument(
+        "--jobs", type=int, default=os.cpu_count(), metavar="N", help="sections at once; default: every core"
     )
     parser.add_argument("--keep", type=Path, metavar="DIR", help="leave the replays and reports here")
     parser.add_argument("--page", type=Path, default=PAGE, help="default: docs/results.md")
@@ -67,21 +77,28 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def main(argv: Sequence[str] | None = None) -> int:
     args = parse(argv)
     failures = []
-    with tempfile.TemporaryDirectory() as scratch:
-        for name in args.sections or SECTIONS:
-            out = Path(args.keep or scratch, name).absolute()
-            out.mkdir(parents=True, exist_ok=True)
-            before_s = spent_cpu_s()
-            try:
-                body = SECTIONS[name](Run(args.data.absolute(), out, args.only))
-            except (OSError, ValueError, subprocess.CalledProcessError) as error:
-                printed = getattr(error, "output", "")
-                failures.append(f"{name} was not measured: {error}\n{printed}".strip())
-                continue
-            print(f"{name}\n\n{body or 'It has none of those cases.'}\n", flush=True)
-            if not args.only:
-                page = with_section(args.page.read_text("utf-8"), name, body, spent_cpu_s() - before_s)
-                args.page.write_text(page, "utf-8")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the benchmarks, as the commands set it for themselves
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(args.jobs) as pool:
+        names = {}
+        for name in dict.fromkeys(args.sections or SECTIONS):
+            run = Run(
+                args.data.absolute(), Path(args.keep or scratch, name).absolute(), args.only, Path(scratch)
+            )
+            names[pool.submit(measure, name, run)] = name
+        try:
+            for future in as_completed(names):
+                name = names[future]
+                if error := future.exception():
+                    failures.append(f"{name} was not measured: {error}")
+                    traceback.print_exception(error)
+                    continue
+                print(f"{future.result()}\n", flush=True)
+                if not args.only:
+                    save(args.page, name, future.result())
+                    if args.page == PAGE:
+                        save(README, "headlines", headlines(PAGE.read_text("utf-8")))
+        finally:
+            pool.shutdown(cancel_futures=True)  # after an interrupt, begin no more
     for failure in failures:
         print(failure, file=sys.stderr)
     return 1 if failures else 0

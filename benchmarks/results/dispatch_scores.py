@@ -25,7 +25,7 @@ class TrialScorer:
         if np.isnan(self.load_kw).any():
             raise ValueError(f"{trial.name}: the load has gaps on the days of the trial")
 
-    def battery_kw(self, dispatch_csv: Path, policy: str, is_late: bool = False) -> np.ndarray:
+    def battery_kw(self, dispatch_csv: Path, policy: str) -> np.ndarray:
         """A policy's power in a replay, if a real battery could have given it."""
         rows = pd.read_csv(dispatch_csv, index_col="time", parse_dates=True)
         battery_kw = rows.battery_kw[rows.policy == policy].reindex(self.times).to_numpy()
@@ -35,10 +35,8 @@ class TrialScorer:
         checks = {
             "within its power": abs(battery_kw) <= (1 + TOLERANCE) * self.trial.power_kw,
             "spending only what it stored": stored_kwh >= -slack_kwh,
+            "within its capacity": stored_kwh <= self.trial.usable_kwh + slack_kwh,
         }
-        # With late messages it may turn round within a half-hour, and the mean hides the losses of that.
-        if not is_late:
-            checks["within its capacity"] = stored_kwh <= self.trial.usable_kwh + slack_kwh
         for check, holds in checks.items():
             if not holds.all():
                 raise ValueError(f"{dispatch_csv}: {policy} is not {check} at {self.times[holds.argmin()]}")

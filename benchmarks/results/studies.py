@@ -36,6 +36,9 @@ class Results:
         text = f"{ours:z,.{column.decimals}f}".replace("-", "−")
         return text if math.isnan(published) else f"{text} [{published:g}]"
 
+    def published(self, method: str, column: Column) -> str:
+        return f"[{self._rows.published[column.table, method, column.metric]:.{column.decimals}f}]"
+
     def by_method(self, methods: Iterable[str], columns: Mapping[str, Column]) -> str:
         rows = [[f"`{name}`", *(self.cell(name, each) for each in columns.values())] for name in methods]
         return table(["method"], columns, rows)
@@ -43,11 +46,10 @@ class Results:
 
 def fusion(results: Results) -> str:
     scores = [
-        ("every half-hour, over `advanced`", "table1_all", "skill", ["simple", "fusion", US]),
-        ("the peak's half-hour, over `advanced`", "table1_peaks", "skill", ["simple", "fusion", US]),
+        ("every half-hour, over `advanced`", "table1_all", "skill", ["fusion", US]),
+        ("the peak's half-hour, over `advanced`", "table1_peaks", "skill", ["fusion", US]),
         ("the peak's size, over `simple` or a home's `kde1`", "peak_size", "skill", ["advanced", US]),
         ("the peak's time, over `climatology`", "peak_time", "skill", ["advanced", US]),
-        ("not a skill: % inside the 90% interval", "calibration", "cover90", ["fusion", US]),
     ]
     rows = [
         [
@@ -65,10 +67,8 @@ def multiresolution(results: Results) -> str:
     columns = {
         "size: MAPE, %": Column("table4", "peak_mape", 2),
         "time: % within an hour": Column("table5", "r_accuracy", 1),
-        "time: MAE, half-hours": Column("table5", "time_mae", 2),
-        "d-RMSE, MW": Column("table5", "d_rmse", 0),
     }
-    methods = dict.fromkeys([*results.ranked("table4", "peak_mape"), *results.ranked("table5", "time_mae")])
+    methods = [US, "mr-scat", "lr-scat", "hr-gauss", "mr-cnn", "lr-fcnn", "hr-fcnn", "persistence"]
     return results.by_method(methods, columns)
 
 
@@ -77,12 +77,11 @@ def copula(results: Results) -> str:
         "MAE: uncorrected": Column("horizon", "h1", 1),
         "Gaussian": Column("horizon", "h1", 1, "+gaussian"),
         "copula": Column("horizon", "h1", 1, "+copula"),
-        "import, MWh: uncorrected": Column("storage", "import_mwh_h1", 1),
-        "saved by the Gaussian": Column("storage", "saved_mwh_h1", 2, "+gaussian"),
-        "saved by the copula": Column("storage", "saved_mwh_h1", 2, "+copula"),
+        "MWh saved: Gaussian": Column("storage", "saved_mwh_h1", 2, "+gaussian"),
+        "MWh saved: copula": Column("storage", "saved_mwh_h1", 2, "+copula"),
     }
     methods = [name for name in results.ranked("horizon", "h1") if "+" not in name]
-    return results.by_method([*methods, "no_battery", "perfect_foresight"], columns)
+    return results.by_method(methods, columns)
 
 
 def lv_benchmarks(results: Results) -> str:
@@ -90,17 +89,18 @@ def lv_benchmarks(results: Results) -> str:
         "relative MAE, %": Column("errors", "rmae", 1),
         "relative CRPS, %": Column("errors", "rcrps", 1),
         "MAPE, %": Column("errors", "mape", 1),
-        "MAPE with the actual temperature": Column("temperature", "mape_actual", 1),
     }
-    repeated = ("CKD-WTa", "CKD-WTf", "SMA-4W", "SMA-5W")  # variants of other rows
-    methods = [name for name in results.ranked("errors", "rmae") if name not in repeated]
-    return results.by_method(methods, columns)
+    return results.by_method([US, "ARWD", "HWT", "KDE-W", "ST", "LW"], columns)
 
 
 def pod(results: Results) -> str:
     columns = {f"task {number}": Column("scores", f"task_{number}", 1) for number in range(5)}
     columns["mean of 1 to 3"] = Column("scores", "mean_tasks_1_3", 2)
-    return results.by_method([US, f"{US}_without_regression", "persistence", "perfect_foresight"], columns)
+    # The study puts the winner's scores beside its first row, which has a regression that the agent lacks.
+    rows = [["the challenge's winner", *(results.published(US, each) for each in columns.values())]]
+    for method in (f"{US}_without_regression", "persistence", "perfect_foresight"):
+        rows.append([f"`{method}`", *(results.cell(method, each) for each in columns.values())])
+    return table(["method"], columns, rows)
 
 
 def compare(results: Results) -> str:

@@ -6,6 +6,11 @@ from statistics import fmean
 
 US = "feedercast"
 ERRORS = ("day_ahead", "next_2h", "peak_size", "peak_time", "at_peak")
+COVERAGES = {  # each with its label and decimals
+    "cover90": ("inside the 90% interval", 0),
+    "christmas": ("the same, on Christmas Day", 0),
+    "over99": ("over the 99% quantile", 1),
+}
 
 Scores = dict[str, dict[str, float]]  # by forecaster, and then by score
 
@@ -18,51 +23,37 @@ def table(labels: Sequence[str], columns: Iterable[str], rows: Iterable[Sequence
     return "\n".join(lines)
 
 
-def forecast_tables(cases: dict[str, Scores], christmas: dict[str, float], hot_peaks: Sequence[bool]) -> str:
-    """How we stand against the best other forecaster, how honest our intervals are, and everyone's scores.
+def rows_of(markdown: str) -> list[list[str]]:
+    """The cells of each table's rows, headings included."""
+    lines = [line for line in markdown.splitlines() if line.startswith("| ")]
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
 
-    `christmas` has that day's `cover90` by case. `hot_peaks` says which were over the 95% quantile.
-    """
-    ratio_rows = []
+
+def ratio_table(cases: dict[str, Scores]) -> str:
+    rows = []
     for score in ERRORS:
         ratios = [over_best_peer(scores, score) for scores in cases.values()]
-        ratio_rows.append([f"`{score}`", *map(ratio_cell, [*ratios, fmean(ratios)])])
+        rows.append([f"`{score}`", *map(ratio_cell, [*ratios, fmean(ratios)])])
+    return table(["ours over the best other's"], [*cases, "mean"], rows)
 
-    covers = {"all days": {name: scores[US]["cover90"] for name, scores in cases.items()}}
-    if christmas:
-        covers["Christmas Day"] = christmas
-    cover_rows = [
-        [days, *(f"{own[name]:.0f}" if name in own else "" for name in cases), f"{fmean(own.values()):.0f}"]
-        for days, own in covers.items()
+
+def day_ahead_table(cases: dict[str, Scores]) -> str:
+    forecasters = dict.fromkeys(name for scores in cases.values() for name in scores)
+    rows = [
+        [name, *(f"{scores[name]['day_ahead']:.2f}" if name in scores else "" for scores in cases.values())]
+        for name in forecasters
     ]
-    parts = [
-        "This is our error divided by the best other forecaster's. **We lose where it is bold.**",
-        table(["score"], [*cases, "mean"], ratio_rows),
-        "This is the % of readings inside midnight's 90% interval.",
-        table([""], [*cases, "mean"], cover_rows),
-    ]
-    if hot_peaks:
-        parts.append(
-            f"On the hottest days, {sum(hot_peaks)} of {len(hot_peaks)} peaks were over the 95% quantile."
-        )
-    return "\n\n".join([*parts, folded("Every forecaster's scores", score_table(cases))])
+    return table(["`day_ahead`, % of mean load"], cases, rows)
 
 
-def score_table(cases: dict[str, Scores]) -> str:
-    forecasters = list(dict.fromkeys(name for scores in cases.values() for name in scores if name != US))
+def coverage_table(cases: dict[str, Scores]) -> str:
     rows = []
-    for score in (*ERRORS, "cover90"):
-        label = f"`{score}`"
-        for name in (*forecasters, US):
-            values = [scores.get(name, {}).get(score) for scores in cases.values()]
-            if any(value is not None for value in values):
-                rows.append([label, name, *("" if value is None else f"{value:.2f}" for value in values)])
-                label = ""
-    return table(["score", "forecaster"], cases, rows)
-
-
-def folded(summary: str, body: str) -> str:
-    return f"<details><summary>{summary}</summary>\n\n{body}\n\n</details>"
+    for score, (label, decimals) in COVERAGES.items():
+        values = [scores[US].get(score) for scores in cases.values()]
+        if known := [value for value in values if value is not None]:
+            cells = ["" if value is None else f"{value:.{decimals}f}" for value in [*values, fmean(known)]]
+            rows.append([label, *cells])
+    return table(["% of readings"], [*cases, "mean"], rows)
 
 
 def over_best_peer(scores: Scores, score: str) -> float:

@@ -5,7 +5,8 @@ import re
 from tests.needs import ROOT
 
 DOCS = ROOT / "docs"
-PAGES = [*sorted(DOCS.glob("*.md")), ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]
+OTHERS = ("README.md", "benchmarks/README.md", "CONTRIBUTING.md", "CHANGELOG.md")
+PAGES = [*sorted(DOCS.glob("*.md")), *(ROOT / name for name in OTHERS)]
 
 
 def text(name):

@@ -12,10 +12,23 @@ import pytest
 
 from benchmarks import dispatch_solar, dispatch_trial
 from benchmarks.results import __main__ as command
-from benchmarks.results import assets, baseline, chronos2, hard_days, peers, sections, studies, tables
+from benchmarks.results import (
+    assets,
+    baseline,
+    chronos2,
+    forecast_sections,
+    hard_days,
+    peers,
+    sections,
+    studies,
+    tables,
+)
 from benchmarks.results.cases import Case, Trial
 from benchmarks.results.dispatch_scores import EFFICIENCY, TrialScorer
 from benchmarks.results.forecast_scores import LEVELS, Forecasts, crps, rps, score
+from benchmarks.results.headlines import headlines
+from benchmarks.results.page import section
+from benchmarks.results.run import Run
 from feedercast import __version__
 from feedercast_sim.simulation.synthetic import synthetic_load
 from tests import needs
@@ -51,13 +64,13 @@ def outside_case(outside, data, case=CASE):
 
 
 def test_forecast_scores_agree_with_the_outside_scorer(outside, data, tmp_path):
-    folder = sections.Run(data, tmp_path).replay(CASE, "small", weather=False)
+    folder = Run(data, tmp_path).replay(CASE, "small")
     ours = score(CASE, CASE.load_kw(data), Forecasts.read(folder))
     assert ours == pytest.approx(outside("score").score(outside_case(outside, data), folder))
 
 
 def test_dispatch_scores_agree_with_the_outside_scorer(outside, data, tmp_path):
-    dispatch_csv = sections.Run(data, tmp_path).dispatch(TRIAL, "grid_limit", weather=False)
+    dispatch_csv = Run(data, tmp_path).dispatch(TRIAL, "grid_limit")
     scorer = TrialScorer(TRIAL, CASE.load_kw(data))
     battery_kw = scorer.battery_kw(dispatch_csv, "feedercast")
     daily, worst = scorer.peak_shares(battery_kw)
@@ -124,17 +137,18 @@ def test_a_studys_table_shows_published_figures_and_leaves_blanks(tmp_path):
     (file := tmp_path / "results.csv").write_text(
         "table,method,metric,value,published\nerrors,a,rmae,2.04,1.5\nerrors,a,mape,-3,\nerrors,b,rmae,1,\n"
     )
-    assert studies.lv_benchmarks(studies.Results(file)).splitlines()[2:] == [
-        "| `b` | 1.0 |  |  |  |",
-        "| `a` | 2.0 [1.5] |  | −3.0 |  |",
+    columns = {metric: studies.Column("errors", metric, 1) for metric in ("rmae", "mape")}
+    assert tables.rows_of(studies.Results(file).by_method("ba", columns))[1:] == [
+        ["`b`", "1.0", ""],
+        ["`a`", "2.0 [1.5]", "−3.0"],
     ]
 
 
-def test_no_forecast_of_the_self_consumption_trial_beats_foresight(data):
+def test_the_self_consumption_trial_does_not_beat_foresight(data):
     battery = dispatch_solar.BATTERY | {"capacity_kwh": 100, "power_kw": 40}
     case = dispatch_trial.case_of(CASE.load_file(data), "b", CASE.timezone, CASE.first, CASE.first, **battery)
-    *variants_kwh, best_kwh = dispatch_solar.import_saved_kwh(case).values()
-    assert 0 < min(variants_kwh) <= max(variants_kwh) <= best_kwh + 0.01
+    ours_kwh, best_kwh = dispatch_solar.import_saved_kwh(case).values()
+    assert 0 < ours_kwh <= best_kwh + 0.01
 
 
 def test_scores_that_can_be_worked_by_hand():
@@ -197,7 +211,7 @@ def test_a_lost_case_is_shown_in_bold():
         "won": {"feedercast": ours, "peer": dict.fromkeys(ours, 2.0)},
         "lost": {"feedercast": ours, "peer": dict.fromkeys(ours, 2.0), "other": {"day_ahead": 0.8}},
     }
-    assert "| `day_ahead` | 0.50 | **1.25** | 0.88 |" in tables.forecast_tables(cases, {}, [])
+    assert "| `day_ahead` | 0.50 | **1.25** | 0.88 |" in tables.ratio_table(cases)
 
 
 def test_a_peers_new_scores_replace_its_old_ones_alone(tmp_path):
@@ -214,16 +228,29 @@ def test_the_page_has_a_labelled_place_for_each_section():
     assert [name for name, body in marked if not re.search(r"release\s\d", body)] == []
 
 
+def test_the_readmes_figures_are_those_of_the_page():
+    assert section(command.README.read_text("utf-8"), "headlines") == headlines(text("results.md")) + "\n"
+
+
+def test_sections_share_what_was_measured_but_not_a_failure(tmp_path):
+    first, second = (Run(tmp_path, tmp_path / name, cache=tmp_path) for name in "ab")
+    with pytest.raises(ZeroDivisionError):
+        first.once("score", lambda: 1 / 0)
+    assert [first.once("score", lambda: 1), second.once("score", lambda: 2)] == [1, 1]
+
+
 def test_a_section_is_made_again_and_one_that_fails_keeps_its_figures(data, tmp_path, monkeypatch, capsys):
     page = tmp_path / "results.md"
     failing = "<!-- begin peaks -->\nold peaks\n<!-- end peaks -->\n"
     page.write_text(f"{failing}Prose.\n<!-- begin forecasts -->\nold scores\n<!-- end forecasts -->\n")
-    monkeypatch.setitem(sections.SECTIONS, "forecasts", lambda run: sections.forecasts(run, cases=[CASE]))
+    monkeypatch.setitem(
+        sections.SECTIONS, "forecasts", lambda run: forecast_sections.forecasts(run, cases=[CASE])
+    )
 
     assert command.main(["peaks", "forecasts", "--data", str(data), "--page", str(page)]) == 1
-    assert re.match(r"peaks was not measured: .*london\.csv\.gz", capsys.readouterr().err)
+    assert re.search(r"peaks was not measured: .*london\.csv\.gz", capsys.readouterr().err)
     made = page.read_text()
     assert made.startswith(f"{failing}Prose.\n")
     assert "old scores" not in made
     assert re.search(r"\| feedercast \| \d+\.\d\d \|", made)
-    assert f"Measured on release {__version__}" in made
+    assert f"`forecasts`: release {__version__}" in made
