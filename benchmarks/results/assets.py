@@ -33,7 +33,8 @@ class Site:
 
 def _battery(name: str, node: str, power_kw: float, capacity_kwh: float) -> str:
     sizes = f"power_kw = {power_kw}\ncapacity_kwh = {capacity_kwh}\nmetered = false\n"
-    return f'[[battery]]\nid = "{name}"\nnode = "{node}"\nserves = "{SUM}"\n{sizes}control = "{{control}}"\n'
+    control = 'control = "{control}"\nfollows_bounds = true\n'
+    return f'[[battery]]\nid = "{name}"\nnode = "{node}"\nserves = "{SUM}"\n{sizes}{control}'
 
 
 def _homes_and_solar_kw(data: Path) -> pd.DataFrame:

@@ -6,7 +6,9 @@ import pytest
 import tomli_w
 
 from feedercast.cli import main
-from feedercast.config import config_from_json
+from feedercast.config import Config, config_from_json
+from feedercast.config.section import convert
+from feedercast.dispatch.controller import Controller
 from feedercast.errors import UserError
 from feedercast.fleet.config import load_fleet
 from tests.devices.support import example
@@ -72,11 +74,12 @@ def summed(batteries, **feeder):
     return {"site": {"id": "s", "timezone": "UTC"}, "nodes": nodes, "battery": tables}
 
 
-def test_a_metered_battery_at_a_sum_must_name_its_feeder_if_that_may_be_rated(refusal):
-    said = refusal(summed([{"metered": True}], rating_kw=100))
+@pytest.mark.parametrize("feeder", [{}, {"rating_kw": 100}], ids=["unrated", "rated"])
+def test_a_metered_battery_at_a_sum_must_name_its_feeder(refusal, feeder):
+    said = refusal(summed([{"metered": True}], **feeder))
     assert "battery.upstream: with metered = true, the meter of one of 'a', 'b'" in said
     for battery in {"metered": True, "upstream": ["a"]}, {"metered": True, "shadow": True}, {}:
-        assert refusal(summed([battery], rating_kw=100)) == ""
+        assert refusal(summed([battery], **feeder)) == ""
 
 
 def test_a_fleet_also_refuses_a_metered_battery_whose_feeder_is_not_named(tmp_path):
@@ -86,17 +89,21 @@ def test_a_fleet_also_refuses_a_metered_battery_whose_feeder_is_not_named(tmp_pa
         load_fleet(path)
 
 
-@pytest.mark.parametrize(
-    ("batteries", "advice"),
-    [
-        ([{}], []),
-        ([{"metered": True}], ["battery.upstream"]),
-        ([{"node": "a", "serves": "tx"}], ["battery.control"]),
-        ([{"id": "one"}, {"id": "two"}], ["battery[0].control", "battery[1].control"]),
-        ([{"id": "one", "control": "setpoint"}, {"id": "two", "control": "setpoint"}], []),
-    ],
-)
-def test_check_says_what_a_valid_config_leaves_to_its_user(tmp_path, capsys, batteries, advice):
-    (tmp_path / "site.toml").write_text(tomli_w.dumps(summed(batteries)))
-    assert main(["check", str(tmp_path / "site.toml")]) == 0
-    assert [line.split(":")[0] for line in capsys.readouterr().out.splitlines()[2:]] == advice
+@pytest.mark.parametrize("batteries", [[{"node": "a", "serves": "tx"}], [{"id": "one"}, {"id": "two"}]])
+def test_a_controller_that_shares_a_limit_must_be_said_to_follow_the_bounds(refusal, batteries):
+    assert ".follows_bounds: with only grid_limit_kw" in refusal(summed(batteries))
+    for key in {"follows_bounds": True}, {"control": "setpoint"}, {"shadow": True}:
+        assert refusal(summed([each | key for each in batteries])) == ""
+
+
+def test_a_lone_battery_needs_only_the_two_figures_whatever_its_name(refusal):
+    table = summed([{"id": "one", "node": "a"}])
+    assert refusal(table) == ""
+    assert Controller.start(convert(table, Config, "site")).batteries["one"].seen == ("a",)
+
+
+@pytest.mark.parametrize("point", ["704.WSet", "704.WSetPct"])
+def test_model_704_drives_only_an_inverter_that_is_said_to_have_no_solar_panels(refusal, point):
+    setpoint = {"modbus": {"host": "127.0.0.1", "address": point}, "unit": "W", "sign": -1}
+    assert "inverter.setpoint.battery_only: SunSpec's model 704" in refusal(site(setpoint))
+    assert refusal(site(setpoint | {"battery_only": True})) == refusal(site(setpoint, shadow=True)) == ""

@@ -189,7 +189,8 @@ def test_a_restored_backup_starts_held_until_a_resume(rig, client, tmp_path, cap
 
 def test_a_resume_of_one_battery_leaves_the_others_holds(tmp_path, broker, client):
     batteries = "".join(
-        BATTERY.replace("[battery]", f'[[battery]]\nid = "{name}"') for name in ("north", "south")
+        BATTERY.replace("[battery]", f'[[battery]]\nid = "{name}"\nfollows_bounds = true')
+        for name in ("north", "south")
     )
     with Rig(tmp_path / "two", broker.port, clock="wall", tables=batteries) as rig:
         rig.start()

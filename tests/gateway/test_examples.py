@@ -39,7 +39,10 @@ def write_for_simulation(example, rig, prices_url, shadow):
     for feed in site.get("feeds", []):
         feed["url"] = prices_url
     batteries = site.get("battery", [])
-    for asset in [*([batteries] if isinstance(batteries, dict) else batteries), *site.get("curtailable", [])]:
+    batteries = [batteries] if isinstance(batteries, dict) else batteries
+    for battery in batteries:
+        battery["follows_bounds"] = len(batteries) > 1
+    for asset in [*batteries, *site.get("curtailable", [])]:
         asset["shadow"] = shadow
         asset.pop("setpoint", None)
     rig.path.write_text(tomli_w.dumps(site))

@@ -106,6 +106,7 @@ def test_a_masters_pause_is_confirmed_while_the_solver_hangs(site):
 SEVERAL = """\
 [[battery]]
 id = "north"
+follows_bounds = true
 node = "a"
 capacity_kwh = 100
 power_kw = 40

@@ -27,12 +27,14 @@ sum_of = ["a", "solar"]
 rating_kw = 250
 [[battery]]
 id = "north"
+follows_bounds = true
 node = "a"
 capacity_kwh = 100
 power_kw = 40
 metered = true
 [[battery]]
 id = "south"
+follows_bounds = true
 node = "tx"
 capacity_kwh = 60
 power_kw = 30

@@ -93,7 +93,10 @@ def test_gateways_are_paused_and_resumed_together_and_each_that_has_not_confirme
 
 
 def test_one_asset_is_paused_and_resumed_and_the_rest_of_its_site_is_left_alone(tmp_path, run):
-    two = "".join(BATTERY.replace("[battery]", f'[[battery]]\nid = "{name}"') for name in ("north", "south"))
+    two = "".join(
+        BATTERY.replace("[battery]", f'[[battery]]\nid = "{name}"\nfollows_bounds = true')
+        for name in ("north", "south")
+    )
     with Broker(tmp_path) as broker, Rig(tmp_path / "elm", broker.port, clock="wall", tables=two) as elm:
         elm.start()
         by_file = write_list(tmp_path, broker.port, ["elm/site.toml"])

@@ -127,21 +127,24 @@ class Site:
             if (value := getattr(self, key)) is not None:
                 yield f"{key} = {json.dumps(value)}"
         yield from self.battery_keys
-        yield from self._upstream_and_tariff()
+        yield f"follows_bounds = {json.dumps(self.has_small_assets)}"
+        yield from self._upstream_and_tariff(is_metered=self.metered)
         if self.has_small_assets:
             yield from self._small_asset_tables()
         if self.fast_s:
             yield from self._device_tables()
 
-    def _upstream_and_tariff(self):
-        if self.has_upstream:
-            yield f'upstream = ["{UPSTREAM}"]'
+    def _upstream_and_tariff(self, is_metered=False):
+        upstream = [UPSTREAM] if self.has_upstream else []
+        if self.has_feeders and is_metered:
+            upstream.append("north")
+        yield f"upstream = {json.dumps(upstream)}"
         if self.objective == "cost":
             yield f"[battery.tariff]\n{TARIFFS[self.tariff]}"
 
     def _small_asset_tables(self):
         yield f'[[battery]]\nid = "{SMALL_BATTERY}"\nnode = "{NODE}"'
-        yield f"power_kw = {SMALL_KW}\ncapacity_kwh = {SMALL_KWH}"
+        yield f"power_kw = {SMALL_KW}\ncapacity_kwh = {SMALL_KWH}\nfollows_bounds = true"
         for key in ("control", "objective", "peak_goal"):
             yield f'{key} = "{getattr(self, key)}"'
         yield from self._upstream_and_tariff()

@@ -278,8 +278,11 @@ def config_from_json(text: bytes, source: object) -> Config:
     return convert(table, Config, source)
 
 
-def load_config(path: Path, most_nodes: int = MAX_NODES) -> Config:
-    """Read and check a site file. Its `state_dir` comes back as an absolute path."""
+def load_config(path: Path, most_nodes: int = MAX_NODES, *, is_offline: bool = False) -> Config:
+    """Read and check a site file. Its `state_dir` comes back as an absolute path.
+
+    A use that `is_offline`, such as a replay, commands no real asset, so the rules for that are left out.
+    """
     table = read_toml(path)
     if "sites" in table and "site" not in table:
         raise UserError(f"{path}: it lists many sites, and this needs one's; `feedercast fleet` runs a fleet")
@@ -287,8 +290,9 @@ def load_config(path: Path, most_nodes: int = MAX_NODES) -> Config:
     if len(config.nodes) > most_nodes:
         raise UserError(f"{path}: nodes: an agent runs at most {most_nodes:,}")
     try:
-        check_control(config)
-        require_metered(config, table.get("battery"))
+        if not is_offline:
+            check_control(config)
+            require_metered(config, table.get("battery"))
     except ValueError as error:
         raise UserError(f"{path}: {error}") from None
     state_dir = path.absolute().parent / config.site.state_dir

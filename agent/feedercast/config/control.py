@@ -1,12 +1,10 @@
 """What must hold before the gateway drives an asset. A stored config need not meet it to be opened."""
 
-from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from feedercast.config.assets import Asset, keyed
-from feedercast.config.battery import LONE_ID, BatteryConfig
-from feedercast.config.curtailable import CurtailableConfig
-from feedercast.config.devices import MAX_LOOP_INTERVAL_S, metered_under, steering_meters
+from feedercast.config.battery import BatteryConfig
+from feedercast.config.devices import MAX_LOOP_INTERVAL_S, SinkConfig, metered_under, steering_meters
 
 if TYPE_CHECKING:
     from feedercast.config import Config
@@ -37,74 +35,74 @@ def unnamed_feeders(config: "Config", battery: BatteryConfig) -> list[str]:
     return [each for each in found if each not in capped]
 
 
-def _ask_for_feeder(key: str, feeders: Sequence[str]) -> str:
-    return (
-        f"{key}.upstream: with metered = true, the meter of one of {', '.join(map(repr, feeders))} sees the "
-        "battery; add that node here. If none does, set metered = false"
-    )
-
-
 def must_follow_bounds(config: "Config", battery: BatteryConfig) -> bool:
-    """Whether its own controller is relied on to hold other nodes, or to share them with other assets."""
-    is_lone = len(config.assets) == 1 and battery.id == LONE_ID and battery.served == battery.node
+    """Whether a controller of its own has to hold other nodes, or to share them with other assets."""
+    is_lone = len(config.assets) == 1 and battery.served == battery.node
     return battery.control == "grid_limit" and battery.id not in config.sinks() and not is_lone
 
 
-def advice(config: "Config") -> Iterator[str]:
-    """What a valid config leaves to its user."""
-    for key, battery in keyed("battery", config.batteries):
-        if feeders := unnamed_feeders(config, battery):
-            yield f"{_ask_for_feeder(key, feeders)}. Until then, that node learns its power as load."
-        if must_follow_bounds(config, battery):
-            yield (
-                f"{key}.control: the controller of {battery.id!r} must follow each command's `bounds`. With "
-                'only grid_limit_kw and grid_floor_kw it can overload a node; or choose "setpoint".'
-            )
-
-
 def check_control(config: "Config") -> None:
-    _require_rated_feeders_named(config)
-    sinks = config.sinks()
-    for asset in (each for each in config.assets if each.id in sinks and not each.shadow):
-        if not sinks[asset.id].mapping.ends_with_agent:
-            raise ValueError(
-                f"{sinks[asset.id].key}: if the agent died, a setpoint could stand for ever. Map the "
-                "device's timer or heartbeat; or, if you have seen it stop by itself, set own_watchdog = true"
-            )
-        if asset.control == "grid_limit":
-            shares = config.shares(asset)
-            seen = {node for node in shares if steering_meters(node, config.nodes, config.meters)}
-            _require_signs(config, seen)
-            _require_powers(config, asset, seen)
-            rated = (each.id for each in config.nodes if each.id in shares and each.is_rated)
-            unseen = [each for each in (asset.node, *rated) if each not in seen]
-            if unseen and isinstance(asset, CurtailableConfig):
-                raise ValueError(
-                    f'curtailable.control: "grid_limit" needs power at least every {MAX_LOOP_INTERVAL_S} s '
-                    f'from [[meters]] of {unseen[0]!r}; or choose "setpoint"'
-                )
-
-
-def _require_rated_feeders_named(config: "Config") -> None:
-    """Or nothing would keep a battery's charging within the rating of the feeder that carries it."""
-    rated = {node.id for node in config.nodes if node.is_rated}
     for key, battery in keyed("battery", config.batteries):
-        feeders = unnamed_feeders(config, battery)
-        if rated.intersection(feeders) and not battery.shadow:
-            raise ValueError(_ask_for_feeder(key, feeders))
+        if not battery.shadow:
+            _require_feeder_named(config, key, battery)
+            _require_bounds_followed(config, key, battery)
+    sinks = config.sinks()
+    for asset in config.assets:
+        if asset.id in sinks and not asset.shadow:
+            _require_safe_to_write(sinks[asset.id])
+            if asset.control == "grid_limit":
+                _require_signals_of_loop(config, asset)
 
 
-def _require_powers(config: "Config", asset: Asset, seen: set[str]) -> None:
+def _require_feeder_named(config: "Config", key: str, battery: BatteryConfig) -> None:
+    """Or that feeder would learn the battery's power as load, and nothing would keep it within its rating."""
+    if feeders := unnamed_feeders(config, battery):
+        raise ValueError(
+            f"{key}.upstream: with metered = true, the meter of one of {', '.join(map(repr, feeders))} sees "
+            "the battery; add that node here. If none does, set metered = false"
+        )
+
+
+def _require_bounds_followed(config: "Config", key: str, battery: BatteryConfig) -> None:
+    if must_follow_bounds(config, battery) and not battery.follows_bounds:
+        raise ValueError(
+            f"{key}.follows_bounds: with only grid_limit_kw and grid_floor_kw, the controller of "
+            f"{battery.id!r} could overload a node. Set this to true if it follows each command's bounds; "
+            'or map its setpoint, or choose control = "setpoint"'
+        )
+
+
+def _require_safe_to_write(sink: SinkConfig) -> None:
+    if not sink.mapping.ends_with_agent:
+        raise ValueError(
+            f"{sink.key}: if the agent died, a setpoint could stand for ever. Map the "
+            "device's timer or heartbeat; or, if you have seen it stop by itself, set own_watchdog = true"
+        )
+    if problem := sink.mapping.target.why_not_to_drive:
+        raise ValueError(f"{sink.key}.{problem}")
+
+
+def _require_signals_of_loop(config: "Config", asset: Asset) -> None:
+    shares = config.shares(asset)
+    seen = {node for node in shares if steering_meters(node, config.nodes, config.meters)}
+    _require_signs(config, seen)
+    if isinstance(asset, BatteryConfig):
+        _require_powers(config, asset, seen)
+        return
+    rated = (each.id for each in config.nodes if each.id in shares and each.is_rated)
+    if unseen := [each for each in (asset.node, *rated) if each not in seen]:
+        raise ValueError(
+            f'curtailable.control: "grid_limit" needs power at least every {MAX_LOOP_INTERVAL_S} s '
+            f'from [[meters]] of {unseen[0]!r}; or choose "setpoint"'
+        )
+
+
+def _require_powers(config: "Config", asset: BatteryConfig, seen: set[str]) -> None:
     """Or its loop would take another battery for load, and the two would hunt."""
     for other in config.batteries:
         inverter = config.inverter_of(other.id)
         is_known = other is asset or (inverter and inverter.has_live_power)
-        if (
-            not is_known
-            and other.metered
-            and isinstance(asset, BatteryConfig)
-            and seen & config.shares(other).keys()
-        ):
+        if not is_known and other.metered and seen & config.shares(other).keys():
             raise ValueError(
                 f"inverter: the loop of {asset.id!r} needs the power of {other.id!r}, which its meters also "
                 f'see. Map that at least every {MAX_LOOP_INTERVAL_S} s; or choose "setpoint"'

@@ -368,6 +368,6 @@ def _seen_nodes(config: Config, battery: BatteryConfig) -> tuple[str, ...]:
         return tuple(
             each.id for each in config.nodes if steering_meters(each.id, config.nodes, config.meters)
         )
-    if must_follow_bounds(config, battery):
+    if battery.follows_bounds or must_follow_bounds(config, battery):
         return tuple(each.id for each in config.nodes)
     return (battery.node,)

@@ -77,7 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    given = load_config(args.config, MAX_PLANNED_NODES) if args.config else None
+    given = load_config(args.config, MAX_PLANNED_NODES, is_offline=True) if args.config else None
     _refuse_overwriting(args)
     with ExitStack() as stack:
         file = stack.enter_context(readers.open_readings(args.files, args, given))

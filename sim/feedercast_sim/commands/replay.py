@@ -89,7 +89,9 @@ def _case(args: argparse.Namespace, trial: Trial | None) -> tuple[Case, list[str
     """With notes on what was played, and warnings about the ratings."""
     if trial and len(args.files) > 1:
         raise UserError(f"{args.files[0]} is an export, which is replayed on its own")
-    config = load_config(args.config, MAX_PLANNED_NODES) if args.config else trial.config if trial else None
+    config = trial.config if trial else None
+    if args.config:
+        config = load_config(args.config, MAX_PLANNED_NODES, is_offline=True)
     readings = flags.read_aloud([trial.load_file] if trial else args.files, args, config)
     config = flags.for_replay(
         config or plain_config(args.files[0].name, readings.timezone, readings.all_nodes)

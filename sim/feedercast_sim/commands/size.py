@@ -103,7 +103,7 @@ def weeks(text: str) -> int:
 
 def main(args: argparse.Namespace) -> None:
     question = _question(args)
-    config = load_config(args.config, MAX_PLANNED_NODES) if args.config else None
+    config = load_config(args.config, MAX_PLANNED_NODES, is_offline=True) if args.config else None
     readings = flags.read_aloud(args.files, args, config)
     config = flags.for_replay(
         config or plain_config(args.files[0].name, readings.timezone, readings.all_nodes)

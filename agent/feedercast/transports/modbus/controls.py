@@ -184,7 +184,7 @@ def find_setpoint(device: Device, mapping: SetpointConfig) -> SetpointRegisters:
     target = target_of(mapping)
     modbus, discharge = target.modbus, target.discharge_address
     shares = [device.locate(address, modbus) for address in modbus.added]
-    if modbus.address in (WATTS_POINT, PERCENT_POINT) and _is_hybrid(device, modbus):
+    if target.sets_whole_inverter and _is_hybrid(device, modbus):
         raise DeviceError(
             "has solar panels as well as a battery, and model 704 would set the power of both; "
             f"map {RATES_POINT} or the maker's battery registers"
