@@ -72,9 +72,8 @@ def expected():
     return [one_by_one(each, node, STEPS) for node, each in enumerate(fresh())]
 
 
-def test_a_batch_learns_what_each_node_would_have(expected, monkeypatch):
-    monkeypatch.setattr(learning, "NODES_AT_ONCE", 3)
-    learn_history(batch := fresh(), START, LOADS_KW, COVARIATES)
+def test_a_batch_learns_what_each_node_would_have(expected):
+    learn_history(batch := fresh(), START, LOADS_KW, COVARIATES, nodes_at_once=3)
     assert_alike(batch, expected)
 
 

@@ -68,9 +68,9 @@ class ForecastRun:
         p_peak: Floats = self.by_clock.p_peak.ravel()[self.indices] + 1e-9
         return p_peak / np.bincount(days, p_peak)[days]
 
-    @cached_property
-    def fused_kw(self) -> Floats:
-        return fused_quantiles(self.quantiles_kw, self.peaks_kw[self.indices // DAY_STEPS], self.p_peak)
+    def fused_kw(self, steps: slice) -> Floats:
+        peaks_kw = self.peaks_kw[self.indices[steps] // DAY_STEPS]
+        return fused_quantiles(self.quantiles_kw[steps], peaks_kw, self.p_peak[steps])
 
 
 @dataclass
@@ -171,12 +171,16 @@ class Forecaster:
         return DayAhead(
             node,
             self.midnight,
-            held(run.fused_kw if self.settings.fusion else run.quantiles_kw),
+            self._published_kw(run, slice(None)),
             run.p_peak.copy(),
             peak_kw,
             held(run.quantiles_kw),
             later_peaks_kw=tuple(later_kw),
         )
+
+    def todays_quantiles_kw(self) -> Floats | None:
+        """The first day of `day_ahead`'s."""
+        return self._published_kw(self.run, slice(len(self.today_kw))) if self.run else None
 
     def intraday(self, steps: int | None = None) -> IntradayForecast | None:
         """The forecast from `slot`, corrected by today's readings; by default for the rest of the horizon."""
@@ -226,6 +230,9 @@ class Forecaster:
         """From forecasts of its horizon."""
         indices = [DAY_STEPS * ahead + self.days.clock_steps(day) for ahead, day in enumerate(self.horizon())]
         return ForecastRun(by_clock, covariates, np.concatenate(indices))
+
+    def _published_kw(self, run: ForecastRun, steps: slice) -> Floats:
+        return self.load_range.held(run.fused_kw(steps) if self.settings.fusion else run.quantiles_kw[steps])
 
     def _forget_cached(self) -> None:
         for name in _CACHED_UNTIL_MIDNIGHT:

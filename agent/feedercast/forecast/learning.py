@@ -26,6 +26,7 @@ def learn_history(
     loads_kw: Floats,
     covariates: Mapping[str, Floats] | None = None,
     until: int | None = None,
+    nodes_at_once: int = NODES_AT_ONCE,
 ) -> None:
     """Advance each forecaster to the end of its row of `loads_kw` [nodes, steps], which is NaN in gaps.
 
@@ -36,8 +37,8 @@ def learn_history(
     parts, with the same `until`, teaches the same as in one.
     """
     stop = first_slot + loads_kw.shape[1]
-    for start in range(0, len(forecasters), NODES_AT_ONCE):
-        rows = slice(start, start + NODES_AT_ONCE)
+    for start in range(0, len(forecasters), nodes_at_once):
+        rows = slice(start, start + nodes_at_once)
         given = {name: each if each.ndim == 1 else each[rows] for name, each in (covariates or {}).items()}
         group = _Group(forecasters[rows], first_slot, loads_kw[rows], given)
         group.learn_whole_days(stop, stop if until is None else until)

@@ -76,7 +76,7 @@ class History:
                     interval,
                     {name: -powers_kw[name] if math.isnan(kw) else kw for name, kw in known_kw.items()},
                 )
-                self._models.commit()
+                self._models.commit_history(slot)
         if until is not None:
             self.close_until(until)
 

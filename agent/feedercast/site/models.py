@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 
+import numpy as np
+
 from feedercast.config import Config
 from feedercast.dispatch.inputs import LIMIT_STEPS, HeatInputs, NodeInputs
 from feedercast.errors import BadMessageError
 from feedercast.events import PointForecast, TopOil, Weather
 from feedercast.forecast import IntradayForecast
+from feedercast.forecast.learning import learn_history
 from feedercast.ingest.intervals import ClosedInterval
 from feedercast.ingest.validation import SetAside
 from feedercast.limits import Limits
@@ -20,6 +23,8 @@ from feedercast.thermal import Thermostat
 
 Forecasts = Mapping[str, IntradayForecast]
 
+NODE_DAYS_AT_ONCE = 8  # that are forecast together in history. Each takes 0.4 MB of a gateway meanwhile
+
 
 class Models:
     """With `intraday_steps`, no more than so many half-hours of each update will be published."""
@@ -27,6 +32,7 @@ class Models:
     def __init__(self, config: Config, nodes: Mapping[str, Node], intraday_steps: int | None) -> None:
         self._nodes, self._intraday_steps = nodes, intraday_steps
         self._days = LocalDays(config.site.timezone)
+        self._nodes_at_once = max(NODE_DAYS_AT_ONCE // config.forecast.horizon_days, 1)
         self._limits = Limits.of(config)
         self._is_shadow = any(each.shadow for each in config.assets)
         self._phases = {node.id: node.sum_of for node in config.nodes if node.members == "phases"}
@@ -116,10 +122,18 @@ class Models:
         )
         return sum(share * (unknown_kw if math.isnan(kw) else kw) for share, kw in parts)
 
-    def commit(self) -> None:
-        """Learn all that is recorded for good, as history gets no late readings."""
-        for node in self._nodes.values():
-            node.commit(force=True)
+    def commit_history(self, slot: int) -> None:
+        """Learn for good all that is recorded, up to `slot`, as history gets no late readings.
+
+        Most of the cost is at midnight, so the nodes' forecasters pass it together.
+        """
+        due = [each for node in self._nodes.values() if (each := node.commit_history(slot))]
+        if len(due) > 1 and self._days.day_of(slot + 1) != self._days.day_of(slot):
+            forecasters, loads_kw = [each.forecaster for each in due], [[each.load_kw] for each in due]
+            learn_history(forecasters, slot, np.array(loads_kw), nodes_at_once=self._nodes_at_once)
+        else:
+            for forecaster, load_kw in due:
+                forecaster.observe(load_kw)
 
     def learn_until(self, slot: int) -> None:
         """Validate and learn the half-hours before `slot`. Passing midnight makes the day-ahead run."""

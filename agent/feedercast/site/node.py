@@ -30,6 +30,20 @@ MAX_LAG_STEPS = 2  # a meter that is usually later than this says too little of 
 RAISE_RISK, CLEAR_RISK = 0.25, 0.1  # apart, so that the alarm does not flap
 
 
+class Uncommitted(NamedTuple):
+    load_kw: float  # NaN is a gap
+    is_final: bool
+    spoiled: SetAside | None = None  # a sum's reading, if one of its feeders' is suspect
+    battery: BatteryPart = NO_BATTERY
+
+
+class Observation(NamedTuple):
+    """A forecaster's next half-hour."""
+
+    forecaster: Forecaster
+    load_kw: float  # NaN if validation rejected it
+
+
 @dataclass
 class NodeModel:
     """Everything that a node learns from its half-hours, taken in time order."""
@@ -107,16 +121,20 @@ class NodeModel:
         by_slot = enumerate(held.values.get(name, ()), held.first)
         return {slot: float(value) for slot, value in by_slot if not math.isnan(value)} | early
 
-    def learn(
-        self, slot: int, load_kw: float, spoiled: SetAside | None = None, battery: BatteryPart = NO_BATTERY
-    ) -> None:
-        """Validate a half-hour, and pass it to the forecaster. NaN is a gap, and so is a `spoiled` sum."""
+    def learn(self, slot: int, half_hour: Uncommitted) -> None:
+        """Validate a half-hour, and pass it to the forecaster."""
+        if due := self.validate(slot, half_hour):
+            due.forecaster.observe(due.load_kw)
+
+    def validate(self, slot: int, half_hour: Uncommitted) -> Observation | None:
+        """The caller must pass the result to the forecaster. A gap, or a spoiled sum, leaves none."""
+        load_kw, _, spoiled, battery = half_hour
         self.advance_to(slot)
         if spoiled and not self.is_excluded(slot):
             self.validator.put_aside(slot, *spoiled)
         if math.isnan(load_kw) or self.is_excluded(slot):
             self.advance_to(slot + 1)
-            return
+            return None
         forecaster = self.forecaster or self._start_forecaster(slot)
         verdicts_kw = self.validator.validate(slot, load_kw, battery)
         valid_kw = verdicts_kw.pop(slot)
@@ -127,7 +145,7 @@ class NodeModel:
         if not self.validator.fault:
             self.last_slot, self.last_kw = slot, load_kw
         self._score_until(slot + 1)
-        forecaster.observe(valid_kw)
+        return Observation(forecaster, valid_kw)
 
     def advance_to(self, slot: int) -> None:
         """Take the half-hours before `slot` as gaps."""
@@ -152,18 +170,7 @@ class NodeModel:
         """Score a day before the forecaster leaves it, and so forgets what it said."""
         self.slot = slot
         if self.forecaster and self.scorecard.today_kw and slot >= self.scorecard.until:
-            forecast = self.forecaster.day_ahead("")
-            self.scorecard.close_day(forecast.quantiles_kw if forecast else None)
-
-
-class Uncommitted(NamedTuple):
-    load_kw: float
-    is_final: bool
-    spoiled: SetAside | None = None  # a sum's reading, if one of its feeders' is suspect
-    battery: BatteryPart = NO_BATTERY
-
-    def teach(self, model: NodeModel, slot: int) -> None:
-        model.learn(slot, self.load_kw, self.spoiled, self.battery)
+            self.scorecard.close_day(self.forecaster.todays_quantiles_kw())
 
 
 @dataclass
@@ -235,6 +242,13 @@ class Node:
             if self.provisional and slot < self.provisional.slot:
                 self.provisional = None
 
+    def commit_history(self, slot: int) -> Observation | None:
+        """Learn for good all that is recorded, up to `slot`. That one's observation is left to the caller."""
+        newest = self.uncommitted.pop(slot, None)
+        if self.uncommitted:
+            self.commit(force=True)
+        return self.committed.validate(slot, newest) if newest else None
+
     def commit(self, force: bool = False) -> None:
         """Learn for good whatever can no longer change."""
         slots = sorted(self.uncommitted)
@@ -242,7 +256,7 @@ class Node:
             may_change = slot != self.committed.slot or not self.uncommitted[slot].is_final
             if may_change and not force and slot > slots[-1] - LATE_STEPS:
                 break
-            self.uncommitted.pop(slot).teach(self.committed, slot)
+            self.committed.learn(slot, self.uncommitted.pop(slot))
 
     def advance_to(self, now: int) -> None:
         """Afterwards, `model` has learned every half-hour before `now`."""
@@ -257,5 +271,5 @@ class Node:
         if self.provisional is None or not self.committed.slot <= self.provisional.slot <= now:
             self.provisional = self.committed.copy_for(now)
         for slot in sorted(slot for slot in self.uncommitted if slot >= self.provisional.slot):
-            self.uncommitted[slot].teach(self.provisional, slot)
+            self.provisional.learn(slot, self.uncommitted[slot])
         self.provisional.advance_to(now)
