@@ -3,13 +3,15 @@
 import os
 import re
 import shutil
+import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from feedercast.errors import UserError
 
+_DRAFT_PREFIX = ".draft-"
 _FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)\s*[=+\-@]")  # a negative number is none
 
 
@@ -25,8 +27,8 @@ def replacing(path: Path) -> Iterator[Path]:
             return
         target = path.resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix=".draft-", dir=target.parent) as folder:
-            draft = Path(folder, path.name)
+        with draft_folder(target.parent) as folder:
+            draft = folder / path.name
             yield draft
             with draft.open("r+b") as file:
                 os.fsync(file.fileno())
@@ -37,6 +39,36 @@ def replacing(path: Path) -> Iterator[Path]:
         raise
     except OSError as error:
         raise UserError(f"{path}: {os.strerror(error.errno) if error.errno else error}") from error
+
+
+@contextmanager
+def draft_folder(parent: Path) -> Iterator[Path]:
+    """An empty folder, which is removed afterwards. If its process is killed, the next one removes it."""
+    _remove_abandoned_drafts(parent)
+    with TemporaryDirectory(prefix=_DRAFT_PREFIX, dir=parent) as folder, ExitStack() as stack:
+        with suppress(sqlite3.Error):  # where there are no locks, nobody can take it for abandoned either
+            stack.enter_context(_locked(Path(folder)))
+        files = Path(folder, "files")
+        files.mkdir()
+        yield files
+
+
+def _remove_abandoned_drafts(parent: Path) -> None:
+    """A draft has its `files` only once it is locked, so one that is just being made is left alone."""
+    for folder in parent.glob(f"{_DRAFT_PREFIX}*"):
+        with suppress(OSError, sqlite3.Error):
+            if {each.name for each in folder.iterdir()} == {"lock", "files"}:
+                with _locked(folder):
+                    shutil.rmtree(folder / "files")
+                shutil.rmtree(folder)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The system frees it if the process dies. SQLite's lock, unlike `fcntl`, exists on every system."""
+    with closing(sqlite3.connect(folder / "lock", timeout=0)) as lock:
+        lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+        yield
 
 
 def spreadsheet_cell(value: object) -> object:

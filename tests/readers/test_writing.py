@@ -51,3 +51,22 @@ def test_a_link_and_its_targets_permissions_are_kept(tmp_path):
 def test_a_folder_is_not_replaced(tmp_path):
     with pytest.raises(UserError, match="Is a directory"), replacing(tmp_path) as draft:
         draft.write_text("new")
+
+
+def test_a_killed_writers_draft_goes_with_the_next_but_no_other_folder_does(tmp_path):
+    (theirs := tmp_path / ".draft-notes").mkdir()
+    code = (
+        "import pathlib, sys\nfrom feedercast.files import replacing\n"
+        "with replacing(pathlib.Path(sys.argv[1])) as draft:\n"
+        "    draft.write_text('half')\n    print(flush=True)\n    input()"
+    )
+    command = [sys.executable, "-c", code, tmp_path / "a.csv"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        with replacing(tmp_path / "b.csv") as draft:
+            draft.write_text("whole")
+        assert len(list(tmp_path.glob(".draft-*/files/a.csv"))) == 1
+        writer.kill()
+    with replacing(tmp_path / "b.csv") as draft:
+        draft.write_text("whole")
+    assert set(tmp_path.iterdir()) == {theirs, tmp_path / "b.csv"}

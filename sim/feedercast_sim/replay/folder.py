@@ -1,17 +1,12 @@
 """A command's folder of results, whose files are replaced together or not at all."""
 
 import os
-import shutil
-import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from feedercast.errors import UserError
-from feedercast.files import replacing
-
-_PREFIX = ".partial-"
+from feedercast.files import draft_folder, replacing
 
 
 def make_folder(out: Path) -> None:
@@ -28,9 +23,7 @@ def drafted(out: Path, *optional: str) -> Iterator[Path]:
     """
     try:
         out.mkdir(parents=True, exist_ok=True)
-        _remove_abandoned(out)
-        with TemporaryDirectory(prefix=_PREFIX, dir=out) as partial, closing(_lock(Path(partial))):
-            (scratch := Path(partial, "files")).mkdir()
+        with draft_folder(out) as scratch:
             yield scratch
             names = [path.relative_to(scratch) for path in scratch.rglob("*") if path.is_file()]
             if taken := [name for name in names if (out / name).exists() and not (out / name).is_file()]:
@@ -47,22 +40,3 @@ def drafted(out: Path, *optional: str) -> Iterator[Path]:
         raise
     except OSError as error:
         raise UserError(f"--out {out}: {os.strerror(error.errno) if error.errno else error}") from error
-
-
-def _lock(folder: Path) -> sqlite3.Connection:
-    """Held until it is closed or its process dies. SQLite's lock, unlike `fcntl`, exists on every system."""
-    lock = sqlite3.connect(folder / "lock", timeout=0)
-    try:
-        lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
-    except sqlite3.Error as error:
-        lock.close()
-        raise OSError(error) from error
-    return lock
-
-
-def _remove_abandoned(out: Path) -> None:
-    """The folders of runs that were killed. One that is still going has its lock."""
-    for folder in out.glob(f"{_PREFIX}*"):
-        with suppress(OSError, sqlite3.Error):
-            _lock(folder).close()
-            shutil.rmtree(folder)
