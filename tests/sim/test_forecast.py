@@ -9,9 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from feedercast.config import load_config
 from feedercast.errors import UserError
-from feedercast.outputs import QUANTILE_NAMES
+from feedercast.forecast.distribution import mean_kw
+from feedercast.outputs import QUANTILE_NAMES, DayAhead, HalfHour
+from feedercast.site import Site
 from feedercast_sim.analyst import LoadForecaster, forecast
+from feedercast_sim.planning import run
 from feedercast_sim.replay.folder import drafted
 from tests import needs
 from tests.sim.cases import feeder_load, feedercast, save, table
@@ -220,6 +224,29 @@ def test_phases_are_judged_on_the_worst_and_in_amps(tmp_path, capsys):
     assert way.p_overload > 0.95
     assert risk.p_overload["L2"] < 0.01
     assert "rating (A)" in capsys.readouterr().out
+
+
+def test_sums_agree_with_their_feeders_as_in_the_agent_even_across_a_batch(tmp_path, monkeypatch):
+    monkeypatch.setattr(run, "BATCH_NODES", 2)
+    load_kw = pd.DataFrame({name: feeder_load(9, seed=seed).feeder for seed, name in enumerate("abcd")})
+    file, sums = save(load_kw, tmp_path / "load.csv"), {"ac": ["a", "c"], "acd": ["ac", "d"]}
+    nodes = [f'[[nodes]]\nid = "{name}"\nsum_of = {sums.get(name, [])}\n' for name in [*"abcd", *sums]]
+    (tmp_path / "site.toml").write_text(SITE + "".join(nodes))
+    flags = ["--config", tmp_path / "site.toml", "--days", 3, "--jobs", 1, "--out", tmp_path]
+    assert feedercast("forecast", file, *flags) == 0
+    rows = table(tmp_path / "forecast.csv").groupby("node")
+    quantiles_kw = {name: each[list(QUANTILE_NAMES)].to_numpy() for name, each in rows}
+    for total, feeders in sums.items():
+        summed_kw = sum(mean_kw(quantiles_kw[name]) for name in feeders)
+        np.testing.assert_allclose(mean_kw(quantiles_kw[total]), summed_kw, atol=0.01)
+
+    agent = Site(load_config(tmp_path / "site.toml"))
+    first = int(load_kw.index[0].timestamp()) // 1800
+    steps = enumerate(load_kw.to_dict("records"), first)
+    agent.history.learn(HalfHour(name, slot, kw) for slot, row in steps for name, kw in row.items())
+    issued = {each.node: each.quantiles_kw for each in agent.announce() if isinstance(each, DayAhead)}
+    for name, ours_kw in quantiles_kw.items():
+        np.testing.assert_allclose(ours_kw[:48], issued[name][:48], atol=0.01)
 
 
 def test_a_cold_day_in_the_weather_raises_that_days_peak():

@@ -136,6 +136,22 @@ def test_a_misdated_file_in_a_back_fill_is_pointed_out_whenever_it_moves_the_sta
     assert following.risk.warnings.str.contains("an earlier one had readings until Thu 13 Feb").all()
 
 
+@pytest.mark.parametrize("days", [-365, -27, 28], ids=["a year back", "into a gap", "a month on"])
+def test_a_file_that_is_misdated_to_where_nothing_is_kept_is_refused(tmp_path, days):
+    forecast(LOAD_KW[:-48].drop(LOAD_KW.index[48:192]), ZONE, state=tmp_path)
+    before = (tmp_path / FILE_NAME).read_bytes()
+    with pytest.raises(UserError, match=r"the state ends on Tue 4 Feb 2025 .* give --replace"):
+        forecast(LOAD_KW[-48:].shift(days, "D"), ZONE, state=tmp_path)
+    assert (tmp_path / FILE_NAME).read_bytes() == before
+
+
+@pytest.mark.parametrize(("first", "replace"), [(0, False), (48, True)], ids=["overlapping", "confirmed"])
+def test_an_old_gap_can_still_be_filled(tmp_path, first, replace):
+    forecast(LOAD_KW.drop(LOAD_KW.index[48:192]), ZONE, state=tmp_path)
+    filled = forecast(LOAD_KW[first:192], ZONE, state=tmp_path, replace=replace)
+    assert_same(filled[:2], forecast(LOAD_KW, ZONE)[:2])
+
+
 def test_a_look_at_the_past_sees_no_later_reading_loses_none_and_says_so(tmp_path, learned):
     whole = forecast(LOAD_KW, ZONE, state=tmp_path)
     flags = [save(LOAD_KW, tmp_path / "load.csv"), "--timezone", ZONE, "--to", "2025-01-24", "--out"]
@@ -162,10 +178,10 @@ def test_a_file_with_the_wrong_year_loses_no_history_and_later_runs_still_keep_t
 ):
     whole = forecast(LOAD_KW, ZONE)
     forecast(LOAD_KW[:-48], ZONE, state=tmp_path)
-    forecast(LOAD_KW[-96:].shift(500, "D"), ZONE, state=tmp_path)
-    forecast(LOAD_KW[-49:-48], ZONE, state=tmp_path)
+    forecast(LOAD_KW[-96:].shift(500, "D"), ZONE, state=tmp_path, replace=True)
+    forecast(LOAD_KW[-96:-48], ZONE, state=tmp_path)
     learned.clear()
-    resumed = forecast(LOAD_KW[-48:], ZONE, state=tmp_path)
+    resumed = forecast(LOAD_KW[-96:], ZONE, state=tmp_path)
     assert_same(resumed[:2], whole[:2])
     assert resumed.risk.warnings.str.contains("The state is newer").all()
     assert sum(learned) == 2
@@ -173,8 +189,8 @@ def test_a_file_with_the_wrong_year_loses_no_history_and_later_runs_still_keep_t
 
 def test_one_meters_wrong_year_drops_no_other_from_the_answer(tmp_path):
     forecast(LOAD_KW[:-48], ZONE, state=tmp_path)
-    forecast(LOAD_KW[["a"]][-96:].shift(500, "D"), ZONE, state=tmp_path)
-    assert set(forecast(LOAD_KW[["a"]][-48:], ZONE, state=tmp_path).risk.node) == {"a", "b"}
+    forecast(LOAD_KW[["a"]][-96:].shift(500, "D"), ZONE, state=tmp_path, replace=True)
+    assert set(forecast(LOAD_KW[["a"]][-96:], ZONE, state=tmp_path).risk.node) == {"a", "b"}
 
 
 def risk_by_command(folder, readings, *flags):

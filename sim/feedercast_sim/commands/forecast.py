@@ -55,7 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="keep what is learned here, and learn only what is new or changed",
     )
     parser.add_argument(
-        "--replace", action="store_true", help="with --state: the file is mostly corrections of kept readings"
+        "--replace",
+        action="store_true",
+        help="with --state: take a file that contradicts the kept readings, or lies weeks from their end",
     )
     parser.add_argument(
         "--new-layout",

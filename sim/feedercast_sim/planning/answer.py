@@ -168,9 +168,14 @@ def was_overloaded(node: Node, slots: range, load_kw: Floats, weather: Covariate
 
 
 def forecast_node(
-    node: Node, learner: Learner, coming: range, day_count: int, weather: Covariates
+    node: Node,
+    learner: Learner,
+    coming: range,
+    day_count: int,
+    weather: Covariates,
+    agreed_kw: Floats | None = None,
 ) -> NodeForecast:
-    """The learner stands at the first of the coming half-hours."""
+    """The learner stands at the first of the coming half-hours. `agreed_kw` is as in `DaysAhead.of`."""
     now = coming.start
     days = learner.forecaster.days
     last = learner.screen.last_slot
@@ -192,7 +197,7 @@ def forecast_node(
     if reason:
         return NodeForecast(answer, None)
 
-    ahead = DaysAhead.of(learner, day_count)
+    ahead = DaysAhead.of(learner, day_count, agreed_kw=agreed_kw)
     risk, heat = judged(node, ahead, now, weather)
     peak_kw = _interval(ahead.highest_kw.max(axis=1))
     export_kw = _interval(np.maximum(-ahead.lowest_kw.min(axis=1), 0))

@@ -23,6 +23,7 @@ from feedercast_sim.planning.learning import Course, History, Screen
 from feedercast_sim.planning.network import Node
 from feedercast_sim.planning.risk import Risk
 from feedercast_sim.planning.series import Series
+from feedercast_sim.planning.sums import agreed_quantiles
 from feedercast_sim.planning.weather import KnownWeather
 
 DEFAULT_DAYS = 7
@@ -85,12 +86,14 @@ def past_forecasts(
         known = weather.as_of(now, days)
         coming = range(now, days.start_of(days.day_of(now) + day_count * ONE_DAY))
         replace(course, covariates=known).teach(learners, histories, now)
+        for learner in learners:
+            learner.inform(known)
+        agreed_kw = agreed_quantiles(nodes, learners, day_count)
         for node, learner, (sound_kw, possible_kw) in zip(nodes, learners, screened, strict=True):
             days_seen = np.isfinite(sound_kw.values[: max(now - sound_kw.first, 0)]).sum() / DAY_STEPS
             is_fair = days_seen > FEWEST_DAYS - 1 and not why_no_forecast(learner, node.history, now)
             if is_fair and np.isnan(possible_kw.over(coming)).mean() <= _MAX_MISSING:
-                learner.inform(known)
-                ahead = DaysAhead.of(learner, day_count)
+                ahead = DaysAhead.of(learner, day_count, agreed_kw=agreed_kw.get(node.id))
                 risk, _ = judged(node, ahead, now, known)
                 yield PastForecast(node, coming, ahead, risk, sound_kw, possible_kw)
 

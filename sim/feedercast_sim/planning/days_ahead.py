@@ -35,6 +35,53 @@ _Q15, _Q85 = level_indices(0.15, 0.85)  # about one standard deviation on either
 
 
 @dataclass(frozen=True)
+class Marginals:
+    """Each coming half-hour's distribution, and each day's peak's, before any doubt."""
+
+    update: IntradayForecast
+    starts: Ints  # each day's first step
+    day: Ints  # of each step, counted from today
+    first_whole_day: int  # the rest of a started day is the agent's own update
+    modelled_kw: Floats  # [steps, levels], as the forecaster gives them
+    quantiles_kw: Floats  # those widened, fused and held to the load's range
+    peaks_kw: Floats  # [days, levels], widened
+    p_peak: Floats
+
+    @classmethod
+    def of(cls, forecaster: Forecaster, day_count: int) -> Self:
+        forecaster = forecaster.looking_ahead(max(day_count, 2))
+        days, now = forecaster.days, forecaster.slot
+        update = forecaster.intraday()
+        assert update is not None
+        midnights = [days.start_of(days.day_of(now) + ahead * ONE_DAY) for ahead in range(1, day_count + 1)]
+        starts = np.array([now, *midnights[:-1]]) - now
+        day = np.searchsorted(starts, np.arange(midnights[-1] - now), side="right") - 1
+        first_whole_day = 1 if now > forecaster.midnight else 0
+        is_whole = day >= first_whole_day
+
+        modelled_kw, peaks_kw, p_peak = _as_modelled(forecaster, _unheld(update), day)
+        quantiles_kw = _widened(modelled_kw, day)
+        peaks_kw = _widened(peaks_kw, np.arange(day_count))
+        if forecaster.settings.fusion and is_whole.any():
+            fused_kw = fused_quantiles(quantiles_kw[is_whole], peaks_kw[day[is_whole]], p_peak[is_whole])
+            quantiles_kw[is_whole] = fused_kw
+        quantiles_kw = update.load_range.held(quantiles_kw)
+        return cls(update, starts, day, first_whole_day, modelled_kw, quantiles_kw, peaks_kw, p_peak)
+
+    def scenarios(self, count: int, rng: np.random.Generator) -> Floats:
+        """[count, steps]: the copula's, with the shared error in the level, and stretched to the peaks."""
+        paths_kw = _unheld(self.update).scenarios(count, len(self.day), rng)
+        z = normal_quantile((np.arange(count) + 0.5) / count)
+        lows_kw = np.sort(np.minimum.reduceat(paths_kw, self.starts, axis=1), axis=0)
+        days_ahead = np.where(self.day >= self.first_whole_day, self.day + 1, 0)
+        paths_kw += np.outer(rng.permutation(z), _level_error_kw(self.modelled_kw, days_ahead))
+        by_day_kw = np.split(paths_kw, self.starts[1:], axis=1)
+        for ahead in range(self.first_whole_day, len(self.starts)):
+            _stretch(by_day_kw[ahead], lows_kw[:, ahead], load_at(self.peaks_kw[[ahead]], z[None])[0])
+        return self.update.load_range.held(paths_kw)
+
+
+@dataclass(frozen=True)
 class DaysAhead:
     """From the forecaster's next half-hour to the end of a local day."""
 
@@ -46,46 +93,27 @@ class DaysAhead:
     earlier_peaks_kw: Floats  # in each scenario, the highest load of today so far
 
     @classmethod
-    def of(cls, learner: Learner, day_count: int, count: int = SCENARIOS, seed: int = 0) -> Self:
-        """The node must have learned a day."""
-        forecaster = learner.forecaster.looking_ahead(max(day_count, 2))
-        days = forecaster.days
-        now = forecaster.slot
-        update = forecaster.intraday()
-        assert update is not None
-        load_range, update = update.load_range, _unheld(update)
-        midnights = [days.start_of(days.day_of(now) + ahead * ONE_DAY) for ahead in range(1, day_count + 1)]
-        starts = np.array([now, *midnights[:-1]]) - now
-        steps = midnights[-1] - now
-        day = np.searchsorted(starts, np.arange(steps), side="right") - 1
-        is_started = now > forecaster.midnight
+    def of(
+        cls,
+        learner: Learner,
+        day_count: int,
+        count: int = SCENARIOS,
+        seed: int = 0,
+        agreed_kw: Floats | None = None,
+    ) -> Self:
+        """The node must have learned a day. `agreed_kw` are its quantiles as `sums.py` reconciled them."""
+        marginals, now = Marginals.of(learner.forecaster, day_count), learner.slot
         rng = np.random.default_rng([seed, now])
-        first_whole_day = 1 if is_started else 0
-        is_whole = day >= first_whole_day  # the rest of a started day is the agent's own update
-
-        own_kw, peaks_kw, p_peak = _as_modelled(forecaster, update, day)
-        quantiles_kw = _widened(own_kw, day)
-        peaks_kw = _widened(peaks_kw, np.arange(day_count))
-        if forecaster.settings.fusion and is_whole.any():
-            fused_kw = fused_quantiles(quantiles_kw[is_whole], peaks_kw[day[is_whole]], p_peak[is_whole])
-            quantiles_kw[is_whole] = fused_kw
-        paths_kw = update.scenarios(count, steps, rng)
-        z = normal_quantile((np.arange(count) + 0.5) / count)
-        lows_kw = np.sort(np.minimum.reduceat(paths_kw, starts, axis=1), axis=0)
-        paths_kw += np.outer(rng.permutation(z), _level_error_kw(own_kw, np.where(is_whole, day + 1, 0)))
-        for ahead in range(first_whole_day, day_count):
-            ordered_kw = load_at(peaks_kw[[ahead]], z[None])[0]
-            _stretch(paths_kw[:, starts[ahead] : midnights[ahead] - now], lows_kw[:, ahead], ordered_kw)
-        quantiles_kw = load_range.held(quantiles_kw)
-        paths_kw = load_range.held(paths_kw)
-
-        if doubt := Doubt.of(learner.screen.validator, now, steps):
+        quantiles_kw = marginals.quantiles_kw if agreed_kw is None else agreed_kw
+        paths_kw = marginals.scenarios(count, rng)
+        if doubt := Doubt.of(learner.screen.validator, now, len(quantiles_kw)):
             quantiles_kw = doubt.widened(quantiles_kw)
             paths_kw = doubt.mixed_into(paths_kw, rng)
-        so_far_kw = replace(update, load_range=load_range).earlier_peaks_kw(count, rng)
-        if is_started:
-            p_peak[day == 0] = peak_update(paths_kw[:, day == 0], so_far_kw).p_peak
-        return cls(starts, quantiles_kw, p_peak, paths_kw, update.earlier_kw, so_far_kw)
+        so_far_kw = marginals.update.earlier_peaks_kw(count, rng)
+        p_peak, is_today = marginals.p_peak, marginals.day == 0
+        if marginals.first_whole_day:
+            p_peak[is_today] = peak_update(paths_kw[:, is_today], so_far_kw).p_peak
+        return cls(marginals.starts, quantiles_kw, p_peak, paths_kw, marginals.update.earlier_kw, so_far_kw)
 
     @cached_property
     def highest_kw(self) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 from msgspec.structs import replace as replace_keys
 
-from feedercast.slots import DAY_STEPS, Ints, slot_at
+from feedercast.slots import DAY_STEPS, Floats, Ints, slot_at
 from feedercast_sim.planning.series import NO_VALUES, Series
 from feedercast_sim.planning.state import KEPT_STEPS, Record
 from feedercast_sim.readers import Measured, Readings
@@ -105,15 +105,24 @@ class Meter:
         return ""
 
     def slots_changed_by(self, newer: "Meter") -> Ints:
-        slots = range(newer.load_kw.first, newer.load_kw.stop)
-        kept_kw = self._conversion_for(newer)[0] * self.load_kw.over(slots)
-        is_changed = np.abs(newer.load_kw.values - kept_kw) > _SAME_SHARE * np.abs(kept_kw)
-        return slots.start + np.flatnonzero(is_changed)
+        change_kw, rounding_kw = self._changes_by(newer)
+        return newer.load_kw.first + np.flatnonzero(change_kw > rounding_kw)
+
+    def count_repeated_by(self, newer: "Meter") -> int:
+        """Zeros do not count, as they agree on any date."""
+        change_kw, rounding_kw = self._changes_by(newer)
+        return int(np.count_nonzero(change_kw < rounding_kw))
 
     def is_covered_by(self, newer: "Meter") -> bool:
         """Whether its file has the whole history, to within the day that a change of zone can move it."""
         reaches_the_end = newer.file_span.stop >= self.load_kw.stop - DAY_STEPS
         return reaches_the_end and self._is_restated_by(newer, slack_steps=DAY_STEPS)
+
+    def _changes_by(self, newer: "Meter") -> tuple[Floats, Floats]:
+        """How far each of its readings is from the kept one, and how far rounding could take it."""
+        slots = range(newer.load_kw.first, newer.load_kw.stop)
+        kept_kw = self._conversion_for(newer)[0] * self.load_kw.over(slots)
+        return np.abs(newer.load_kw.values - kept_kw), _SAME_SHARE * np.abs(kept_kw)
 
     def _is_restated_by(self, newer: "Meter", slack_steps: int = 0) -> bool:
         """Whether its file goes back as far as the state does or would, and has most of these readings."""

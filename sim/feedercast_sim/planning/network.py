@@ -1,6 +1,5 @@
 """A network's nodes, a few at a time: the file's readings, on top of any that earlier runs have kept."""
 
-import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -13,21 +12,20 @@ from msgspec.structs import replace as replace_keys
 from feedercast.config import Config, NodeConfig
 from feedercast.errors import UserError
 from feedercast.limits import Limits
-from feedercast.slots import DAY_STEPS, HOUR_S, ONE_DAY, STEP_S, LocalDays, slot_at
+from feedercast.slots import DAY_STEPS, ONE_DAY, STEP_S, LocalDays, slot_at
 from feedercast_sim.planning.learning import History
 from feedercast_sim.planning.meters import Meter
 from feedercast_sim.planning.series import Series
 from feedercast_sim.planning.state import KEPT_STEPS, State
 from feedercast_sim.readers import Readings
 from feedercast_sim.readers.electrical import Supply
-from feedercast_sim.report.words import moment
+from feedercast_sim.readers.questions import listing
 from feedercast_sim.simulation.basis import Basis
 from feedercast_sim.simulation.case import make_case
 from feedercast_sim.simulation.judged import judged_alone
 
 BATCH_NODES = 32  # enough to learn in arrays, and little to lose when a run is interrupted
 REMEMBERED_STEPS = 28 * DAY_STEPS  # a meter that has left the file is still in the answer for this long
-_MAX_AHEAD_S = 14 * HOUR_S  # as far as a local time can seem to be, when it is read as UTC
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,7 @@ class Node:
     history: History  # of the load that counts against its rating
     limits: Limits
     basis: Basis
+    sum_of: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,12 @@ class Network:
     in_file: Collection[str]
     read: Callable[[Sequence[str]], Readings]  # some of those
     state: State | None = None
+
+    def __post_init__(self) -> None:
+        known = {*self.in_file, *(self.state.stops() if self.state else ())}
+        if missing := [node for node in self.config.metered_ids() if node not in known]:
+            some = listing(list(self.in_file))
+            raise UserError(f"the file has no readings for the node {missing[0]!r}; it has {some}")
 
     @property
     def days(self) -> LocalDays:
@@ -57,14 +62,6 @@ class Network:
         A file of late or corrected readings ends before the state does, and the forecast is still of the
         coming days. One that ends over four weeks before is taken as a look at the past.
         """
-        known = {*self.in_file, *(self.state.stops() if self.state else ())}
-        if missing := [node for node in self.config.metered_ids() if node not in known]:
-            some = ", ".join(map(repr, list(self.in_file)[:8]))
-            if len(self.in_file) > 8:
-                some += " and more"
-            raise UserError(f"the file has no readings for the node {missing[0]!r}; it has {some}")
-        if self.state:
-            self._refuse_the_future(self.file_slots.stop)
         if last_day:
             return self._file_stop(last_day)
         stop = self.file_slots.stop
@@ -79,14 +76,6 @@ class Network:
         """The half-hour after the last reading that the state has of each of the meters."""
         stops = self.state.stops() if self.state else {}
         return [stops[meter] for meter in self.config.metered_ids() if meter in stops]
-
-    def _refuse_the_future(self, stop: int) -> None:
-        """Such readings would stay in the state, and pass for real in any gap once their time had come."""
-        if stop * STEP_S > time.time() + _MAX_AHEAD_S:
-            raise UserError(
-                f"the file has a reading for {moment(self.days.clock_at(stop - 1))}, which is in the future, "
-                "so the state has taken none of it. Check its dates, and the order of day and month"
-            )
 
     def _file_stop(self, last_day: date | None) -> int:
         meters, stops = self._in_file(self.config.metered_ids()), []
@@ -113,10 +102,32 @@ class Network:
         return self.read(list(self.in_file)[:1])
 
     def batches(self, now: int, size: int, steps: int = KEPT_STEPS) -> Iterator[list[Node]]:
-        """With so many half-hours of history. Each batch's new readings go into the state as it is made."""
-        ids = list(self._by_id)
-        for start in range(0, len(ids), size):
-            yield self._nodes(ids[start : start + size], range(now - steps, now))
+        """With so many half-hours of history. Each batch's new readings go into the state as it is made.
+
+        A sum is reconciled with its feeders, so a batch passes its `size` rather than part them.
+        """
+        kept, ids = range(now - steps, now), list[str]()
+        for family in self._families():
+            if ids and len(ids) + len(family) > size:
+                yield self._nodes(ids, kept)
+                ids = []
+            ids += family
+        yield self._nodes(ids, kept)
+
+    def _families(self) -> Iterator[list[str]]:
+        """The groups of nodes that sums join."""
+        neighbours = {node.id: list(node.sum_of) for node in self.config.nodes}
+        for node in self.config.nodes:
+            for feeder in node.sum_of:
+                neighbours[feeder].append(node.id)
+        for first in self._by_id:
+            family, waiting = [], [first]
+            while waiting:
+                if (name := waiting.pop()) in neighbours:
+                    family.append(name)
+                    waiting += neighbours.pop(name)
+            if family:
+                yield family
 
     @cached_property
     def _by_id(self) -> dict[str, NodeConfig]:
@@ -160,7 +171,7 @@ class Network:
                 },
                 [period.slots(self.days.timezone) for each in within for period in each.exclude],
             )
-            nodes.append(Node(node, history, alone.limits, alone.basis(node)))
+            nodes.append(Node(node, history, alone.limits, alone.basis(node), self._by_id[node].sum_of))
         return nodes
 
     def given(self, meters: Sequence[str]) -> dict[str, Meter]:

@@ -23,6 +23,7 @@ from feedercast_sim.planning.learning import HISTORY_STEPS, MAX_DAYS, Checkpoint
 from feedercast_sim.planning.network import BATCH_NODES, Network, Node
 from feedercast_sim.planning.series import Series
 from feedercast_sim.planning.state import State
+from feedercast_sim.planning.sums import agreed_quantiles
 from feedercast_sim.planning.weather import KnownWeather, share_covered
 from feedercast_sim.simulation.case import Case
 
@@ -130,7 +131,7 @@ def span(days: LocalDays, now: int, day_count: int) -> range:
 def forecast_network(
     network: Network, request: Request, jobs: int, cache: State | None = None
 ) -> Iterator[Outcome]:
-    """In the config's order. Each batch's work is kept in the network's state, or else in `cache`."""
+    """Each batch's work is kept in the network's state, or else in `cache`."""
     count, store = len(network.config.nodes), network.state or cache
     size = _batch_size(count, jobs)
     # Late readings are common, so a state also has a model of one or two weeks ago to learn on from.
@@ -193,10 +194,14 @@ def _forecast_batch(task: _Task) -> list[_Result]:
     course.teach(learners, histories, now)
 
     tried = _backtest(request, nodes)
+    for learner in learners:
+        learner.inform(course.covariates)
+    agreed_kw = agreed_quantiles(nodes, learners, request.day_count)
     results = []
     for node, learner, checkpoints in zip(nodes, learners, new, strict=True):
-        learner.inform(course.covariates)
-        forecast = forecast_node(node, learner, request.coming, request.day_count, course.covariates)
+        forecast = forecast_node(
+            node, learner, request.coming, request.day_count, course.covariates, agreed_kw.get(node.id)
+        )
         results.append(_Result(forecast, tried[node.id], checkpoints))
     return results
 
