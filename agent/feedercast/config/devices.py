@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, NamedTuple, get_args
 from msgspec import Meta
 
 from feedercast.config.battery import LONE_ID, BatteryConfig
-from feedercast.config.section import Id, Positive, Section
+from feedercast.config.section import Id, Positive, PowerFactor, Section
 from feedercast.config.site import NodeConfig, SiteConfig, require_timezone
 from feedercast.config.transports import Part, Source, Table, Target, Upkeep
 
@@ -57,7 +57,7 @@ class PowerConfig(SignalConfig, frozen=True, kw_only=True):
     cumulative: bool = False  # the energy is a running count
     rollover: Annotated[float, Meta(gt=0, le=2.0**64)] | None = None  # where the count returns to zero
     voltage_v: Positive | None = None  # for amps: phase to neutral
-    power_factor: Annotated[float, Meta(gt=0, le=1)] | None = None  # for amps and volt-amperes
+    power_factor: PowerFactor | None = None  # for amps and volt-amperes
     phases: Literal[1, 2, 3] = 1  # how many carry the stated current
     max_kw: Positive | None = None  # a value beyond ± this is refused
 
@@ -207,7 +207,8 @@ class InverterConfig(Section, frozen=True):
 
     @property
     def signals(self) -> list[SignalConfig]:
-        return [self.soc, *self.power_parts, *self.limits, *filter(None, [self.state])]
+        signals: list[SignalConfig] = [self.soc, *self.power_parts, *self.limits]
+        return [*signals, self.state] if self.state else signals
 
 
 _INVERTER_ROLES: dict[str, type[Part]] = {
@@ -240,8 +241,10 @@ def map_device_tables(site: Table, change: Callable[[Table, type[Part], str], Ta
     for key in ("meters", "top_oil"):
         if isinstance(site.get(key), list | tuple):
             site[key] = changed(site[key], Source, key)
-    for key in site.keys() & {"inverter", "curtailable"}:
-        site[key] = with_roles(changed(site[key], Upkeep, key) if key == "inverter" else site[key], key)
+    if "inverter" in site:
+        site["inverter"] = with_roles(changed(site["inverter"], Upkeep, "inverter"), "inverter")
+    if "curtailable" in site:
+        site["curtailable"] = with_roles(site["curtailable"], "curtailable")
     return site
 
 
@@ -294,8 +297,7 @@ def _check_meters(meters: Sequence[MeterConfig], site: SiteConfig, nodes: Sequen
     for index, meter in enumerate(meters):
         if meter.node not in metered:
             raise ValueError(f"meters[{index}].node: {meter.node!r} is no node, or is a sum_of others")
-        if not meter.source.is_stamped and site.clock != "wall":
-            raise ValueError(f'meters[{index}]: a value with no `time` needs clock = "wall"')
+        _require_time(f"meters[{index}]", meter, site)
         parts.setdefault(meter.node, []).append(meter)
         _check_sum(f"meters[{index}]", parts[meter.node])
 
@@ -308,8 +310,12 @@ def check_top_oil(sensors: Sequence[TopOilConfig], site: SiteConfig, nodes: Sequ
                 f"top_oil[{index}].node: each sensor must name a different node with a transformer table"
             )
         without_sensor.remove(sensor.node)
-        if not sensor.source.is_stamped and site.clock != "wall":
-            raise ValueError(f'top_oil[{index}]: a value with no `time` needs clock = "wall"')
+        _require_time(f"top_oil[{index}]", sensor, site)
+
+
+def _require_time(key: str, signal: SignalConfig, site: SiteConfig) -> None:
+    if not signal.source.is_stamped and site.clock != "wall":
+        raise ValueError(f'{key}: a value with no `time` needs clock = "wall"')
 
 
 def _check_inverter(inverter: InverterConfig, site: SiteConfig) -> None:

@@ -17,6 +17,7 @@ Kw = Annotated[float, Meta(ge=-MAX_KW, le=MAX_KW)]
 Positive = Annotated[float, Meta(gt=0, le=MAX_KW)]
 NotNegative = Annotated[float, Meta(ge=0, le=MAX_KW)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
+PowerFactor = Annotated[float, Meta(gt=0, le=1)]
 Month = Annotated[int, Meta(ge=1, le=12)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
 # An id is one level of a topic.

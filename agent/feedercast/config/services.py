@@ -145,7 +145,8 @@ class FeedConfig(ServiceConfig, frozen=True, kw_only=True):
 
 
 def check_feeds(feeds: Sequence[FeedConfig], nodes: Sequence[NodeConfig], has_battery: bool) -> None:
-    node_ids, first_at = {node.id for node in nodes}, dict[str, FeedConfig]()
+    node_ids = {node.id for node in nodes}
+    first_at: dict[str, FeedConfig] = {}  # by URL
     for index, feed in enumerate(feeds):
         if feed.node is not None and feed.node not in node_ids:
             raise ValueError(f"feeds[{index}].node: no [[nodes]] table has the id {feed.node!r}")

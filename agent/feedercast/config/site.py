@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from msgspec import Meta
 
 from feedercast.config.rating import KEYS, Direction, Rated, Season, active_power_kw
-from feedercast.config.section import Id, Positive, Section
+from feedercast.config.section import Id, Positive, PowerFactor, Section
 from feedercast.config.transformer import TransformerConfig
 from feedercast.config.waits import STEPPED, Waits
 from feedercast.slots import ONE_DAY, YEARS, slots_touched
@@ -68,7 +68,7 @@ class NodeConfig(Rated, frozen=True):
     exclude: tuple[Period, ...] = ()  # periods to store but not learn from, such as a backfeed
     never_exports: bool = False  # even with the battery; a meter of amps or kVA may then steer the local loop
     # for a rating in kVA or amps: the lowest that the load has near its peak
-    power_factor: Annotated[float, Meta(gt=0, le=1)] | None = None
+    power_factor: PowerFactor | None = None
     voltage_v: Positive | None = None  # for a rating in amps; from line to line, on three phases
     phases: Literal[1, 3] = 3  # for a rating in amps
     seasons: Annotated[tuple[Season, ...], Meta(max_length=48)] = ()  # ratings by month; a later one wins

@@ -38,8 +38,7 @@ class SiteAsset(NamedTuple):
     @property
     def is_sampled(self) -> bool:
         """Whether its power comes as samples, several times a minute."""
-        parts = self.inverter.power_parts if self.inverter else ()
-        return bool(parts) and all(each.is_fast and not each.cumulative for each in parts)
+        return self.inverter is not None and self.inverter.has_live_power
 
     @property
     def is_metered(self) -> bool:
