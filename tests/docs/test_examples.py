@@ -52,7 +52,9 @@ FLEET_SURROUNDINGS = {"kafka": {"brokers": ["127.0.0.1:9092"]}, "sites": ["sites
 def commands_in(block):
     """The words after `feedercast`, for each line that runs it."""
     lines = block.replace("\\\n", " ").splitlines()
-    found = (re.match(r"(?:\$ )?(?:sudo (?:-u feedercast )?)?feedercast (?!.*:\s)([^&|]+)", x) for x in lines)
+    # A line of output may start with the name too, and then has a release's number or a colon.
+    command = r"(?:\$ )?(?:sudo (?:-u feedercast )?)?feedercast (?!\d|.*:\s)([^&|]+)"
+    found = (re.match(command, line) for line in lines)
     return [shlex.split(match[1], comments=True) for match in found if match]
 
 
