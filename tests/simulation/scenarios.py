@@ -228,6 +228,14 @@ SCENARIOS = {
         Fault("clock_jump", at(16, 58, 58), 1950, 600),
         hours=3.75,
     ),
+    "pause_at_a_start_on_a_store_that_only_a_fast_clock_has_written": evening(
+        Site(),
+        Fault("clock_jump", at(16, 5), 400, 365 * DAY_S),
+        Fault("disk_full", at(16, 10), 1800),
+        Fault("kill", at(16, 15), 300),
+        Fault("pause", at(16, 17), 600, Ways("mqtt")),
+        hours=0.4,
+    ),
     "clock_goes_back_into_an_outage": evening(
         Site(),
         Fault("meter_lost", at(16, 40), 2 * HOUR_S),

@@ -20,7 +20,9 @@ from feedercast.site.site import LIVE_S
 from feedercast.slots import DAY_S, DAY_STEPS, EARLIEST_S, SKEW_S, STEP_S, iso_slot, iso_time, slot_at
 
 SETTLE_S = 120  # a forward step that has stood for so long is no glitch
-UNDO_S = 10  # a step back is a fault for so long, so that a stop goes out under the numbers used so far
+# A step back is a fault for so long, so that a stop goes out under the numbers used so far. It is brief, as
+# a controller that discarded those numbers can be stopped only afterwards.
+UNDO_S = 3
 SURE_AFTER_S = 7 * DAY_S  # one that has stood for so long is right, though no stamp has confirmed it
 MAX_AHEAD_S = 366 * DAY_S
 EARLY_STEPS = 2  # a reading from further ahead says that its clock or ours is wrong
