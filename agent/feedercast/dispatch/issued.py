@@ -121,10 +121,10 @@ class CommandLog:
             battery = battery.after(battery.reachable_kw(self._steady_kw(part), part.hours), part.hours)
         return battery
 
-    def mean_kw(self, start_s: float, stop_s: float) -> float:
-        """The mean power of a battery that obeyed."""
+    def mean_kw(self, start_s: float, stop_s: float, more_load_kw: float = 0.0) -> float:
+        """The mean power of a battery that obeyed, had its node's load been so much higher."""
         energy_kwh = sum(
-            part.hours * self._alone(part).response_kw(self._load_kw(part.slot))
+            part.hours * self._alone(part).response_kw(self._load_kw(part.slot) + more_load_kw)
             for part in self.parts(start_s, stop_s)
         )
         return energy_kwh * 3600 / (stop_s - start_s) if energy_kwh else 0.0

@@ -158,9 +158,20 @@ class BatteryUnit:
         self, slot: int, loads_kw: Mapping[str, float], measured_kw: float, report: BatteryReport | None
     ) -> float:
         """Take a closed half-hour, perhaps again. Gives the battery's power in it, measured or estimated."""
-        if self.metered_check and not self.tracker.verdict.condition:  # or its power may be misreported
-            self.metered_check.observe(slot, loads_kw.get(self.settings.node, math.nan), measured_kw)
-        return self.tracker.observe(slot, loads_kw, measured_kw, report)
+        is_believed = not self.tracker.verdict.condition  # or its power may be misreported
+        battery_kw = self.tracker.observe(slot, loads_kw, measured_kw, report)
+        if self.metered_check and is_believed:
+            self._check_metered(
+                self.metered_check, slot, loads_kw.get(self.settings.node, math.nan), measured_kw
+            )
+        return battery_kw
+
+    def _check_metered(self, check: MeteredCheck, slot: int, load_kw: float, measured_kw: float) -> None:
+        check.observe(slot, load_kw, measured_kw)
+        if self.has_loop and not math.isnan(load_kw + measured_kw):
+            log, span_s = self.tracker.log, (slot * STEP_S, (slot + 1) * STEP_S)
+            powers_kw = measured_kw, log.mean_kw(*span_s), log.mean_kw(*span_s, -check.gain * measured_kw)
+            check.weigh_bounds(slot, *(kw / self.settings.power_kw for kw in powers_kw))
 
     def able_kw(self, sign: int, slot: int, measured_kw: float, report: BatteryReport | None) -> float:
         """Its power in a closed half-hour; but infinite if its loop could have gone further that way."""
