@@ -54,8 +54,11 @@ class CapRegulator:
         return min(loop.cap_kw(cap, asset.sign, own_kw, flows_kw), self._power_kw)
 
     def _is_frozen(self, node: str, now_s: float) -> bool:
+        if self._nodes.has_dead_part(node):
+            return True
         others = [each for each in self._nodes.meters[node] if each.node != self._asset.node]
         return bool(others) and self._latest.is_frozen(others, now_s - self._frozen_s)
 
     def _take(self, signal: SignalConfig, sample: Sample) -> None:
         self._latest.put(signal, timed(signal, sample))
+        self._nodes.dead_parts.add(signal, sample)

@@ -40,14 +40,13 @@ class Regulator:
     """
 
     def __init__(self, config: Config, asset: str = LONE_ID) -> None:
-        [battery], inverter = (
-            (each for each in config.batteries if each.id == asset),
-            config.inverter_of(asset),
-        )
+        battery = next(each for each in config.batteries if each.id == asset)
+        inverter = config.inverter_of(asset)
         assert inverter
         assert inverter.setpoint
         self._battery, self._inverter, self._latest = battery, inverter, LatestValues()
         nodes, has_loop = NodeMeters(config, self._latest), battery.control == "grid_limit"
+        self._nodes, self._carrying = nodes, tuple(config.shares(battery))
         self._powers = inverter.power_parts if inverter.has_live_power else ()
         followed = nodes.signals if has_loop else []
         self.signals = list(dict.fromkeys([*followed, *self._powers, inverter.soc, *inverter.limits]))
@@ -79,23 +78,29 @@ class Regulator:
         seen = self._observe(now_s, lowest_load_kw)
         if command is None:
             self._supervisor.rest()
-        target_kw, setpoint, lacking = 0.0, Setpoint(0.0, why_not_in_force(command, now_s)), None
+        setpoint, lacking = Setpoint(0.0, why_not_in_force(command, now_s)), None
         if command and not setpoint.idle_because:
-            lacking = self._lacking(command, seen)
-            if not lacking:
-                target_kw, lacking = self._within_limits(self._asked_kw(command), seen.soc or 0, now_s)
-            setpoint = (
-                Setpoint(0.0, lacking.value) if lacking else self._steered(target_kw, command, lowest_load_kw)
-            )
-            lacking = lacking or (Lack.NODE_UNSEEN if self._is_blind(command) else None)
+            setpoint, lacking = self._following(command, seen, now_s)
         overdue = None if self._is_starting(lacking) else lacking
         self._supervisor.report(overdue, self._lag_s, seen.elapsed_s)
         self._setpoint_kw = setpoint.battery_kw
         return setpoint
 
+    def _following(self, command: Command, seen: Observation, now_s: float) -> tuple[Setpoint, Lack | None]:
+        if lacking := self._lacking(command, seen):
+            return Setpoint(0.0, lacking.value), lacking
+        target_kw, lacking = self._within_limits(self._asked_kw(command), seen.soc or 0, now_s)
+        if lacking:
+            return Setpoint(0.0, lacking.value), lacking
+        if self._may_hide_load(seen):
+            return self._steered(min(target_kw, 0.0), command, seen.lowest_load_kw), Lack.PART_DEAD
+        lacking = Lack.NODE_UNSEEN if self._is_blind(command) else None
+        return self._steered(target_kw, command, seen.lowest_load_kw), lacking
+
     def _take(self, signal: SignalConfig, sample: Sample) -> None:
         if sample.values:
             self._latest.put(signal, timed(signal, sample, self._battery.capacity_kwh))
+            self._nodes.dead_parts.add(signal, sample)
         else:
             self._latest.values.pop(signal, None)
 
@@ -168,6 +173,11 @@ class Regulator:
         if own is None or own.load_kw is None:
             return Lack.POWER_STALE if seen.meters_kw else Lack.METER_STALE
         return Lack.METER_FROZEN if math.isnan(self._loads.loads_kw[self._battery.node]) else None
+
+    def _may_hide_load(self, seen: Observation) -> bool:
+        load_kw, lowest_kw = self._loads.newest_kw.get(self._battery.node, math.nan), seen.lowest_load_kw
+        is_load_missing = lowest_kw is not None and load_kw < lowest_kw
+        return any(self._nodes.has_dead_part(node, is_load_missing) for node in self._carrying)
 
     def _is_blind(self, command: Command) -> bool:
         return any(math.isnan(self._loads.loads_kw.get(each.node, 0.0)) for each in command.bounds)

@@ -11,6 +11,7 @@ from feedercast import snapshot
 from feedercast.config import LONE_ID, Config
 from feedercast.config.devices import MeterConfig, SignalConfig, TopOilConfig, map_device_tables
 from feedercast.config.transports import Source, with_part
+from feedercast.devices.dead_parts import DeadParts
 from feedercast.devices.meters import Total
 from feedercast.devices.newest import Newest
 from feedercast.devices.protocols import Sample, SampleSource
@@ -22,6 +23,11 @@ from feedercast.events import BatteryReport, LivePower, Reading, TopOil
 
 State = TypeVar("State", Total, Telemetry)
 MappedEvent = Reading | BatteryReport | TopOil
+
+DEAD_PART = (
+    "one part of {node} has dropped to exactly zero, so its load is unknown. Check that meter; or, if the "
+    "circuit is switched off, restart the agent"
+)
 
 
 class MappedInputs:
@@ -48,7 +54,7 @@ class MappedInputs:
         }
         self._live = LiveMeters(self._meters if config.site.clock == "wall" else {})
         self._unsaved: dict[str, Total | Telemetry] = {}
-        self._screen = Screen(config)
+        self._screen, self._dead_parts = Screen(config), DeadParts(config)
         self.signals, self.newest = config.signals(), Newest()
 
     def read(self, source: SampleSource) -> Iterator[MappedEvent | LivePower]:
@@ -94,6 +100,9 @@ class MappedInputs:
         if isinstance(signal, TopOilConfig):
             return [TopOil(signal.node, *timed(signal, sample))]
         if isinstance(signal, MeterConfig):
+            self._dead_parts.add(signal, sample)
+            if self._dead_parts.any_in(self._meters[signal.node]):
+                raise BadMessageError("invalid", DEAD_PART.format(node=signal.node))
             total = self._totals[signal.node]
             if not signal.is_fast:
                 self._unsaved[_name(signal.node)] = total

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from feedercast.config import Config
 from feedercast.config.devices import MeterConfig, PowerConfig, SignalConfig, steering_meters
+from feedercast.devices.dead_parts import DeadParts
 from feedercast.devices.signals import LatestValues
 
 
@@ -33,7 +34,7 @@ class NodeMeters:
         self._powers: dict[str, tuple[PowerConfig, ...]] = {
             each.battery: each.power_parts for each in config.inverters if each.has_live_power
         }
-        self._latest = latest
+        self._latest, self.dead_parts = latest, DeadParts(config)
 
     @property
     def signals(self) -> list[SignalConfig]:
@@ -46,6 +47,9 @@ class NodeMeters:
 
     def is_frozen(self, node: str, since_s: float) -> bool:
         return self._latest.is_frozen(self.meters[node], since_s)
+
+    def has_dead_part(self, node: str, is_load_missing: bool = False) -> bool:
+        return self.dead_parts.any_in(self.meters.get(node, ()), is_load_missing)
 
     def batteries_kw(self, now_s: float) -> dict[str, float]:
         """Of those whose power is known. Any other counts as part of the load, so that the rest carry on."""
