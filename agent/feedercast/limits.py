@@ -6,6 +6,9 @@ Where several limits hold at once, the tightest counts.
 Each phase of a node has a third of its rating. A transformer is overloaded by its heat, which `transformers`
 gives; its rating here is its nameplate or, if it carries an asset's power, its `fixed_limit_kw`. Dispatch
 uses that only if it is stated, or while the heat is not known.
+
+A rating in kVA or amps is given in kW at the load's power factor. `reactive` says what counts against it
+while a battery works.
 """
 
 import math
@@ -19,8 +22,10 @@ from msgspec.structs import replace as replace_keys
 
 from feedercast.config import Config, NodeConfig
 from feedercast.config.assets import PHASE_SHARE
+from feedercast.config.devices import metered_under
 from feedercast.config.rating import Direction
 from feedercast.events import LimitOrder
+from feedercast.reactive import ONLY_REAL, Reactive
 from feedercast.slots import Floats, Ints, LocalDays
 from feedercast.thermal import Transformer
 
@@ -77,10 +82,12 @@ class Limits:
     days: LocalDays
     by_node: dict[str, tuple[Limit, ...]]
     transformers: dict[str, Transformer] = field(default_factory=dict)  # by node
+    reactives: dict[str, Reactive] = field(default_factory=dict)  # likewise
 
     @classmethod
     def of(cls, config: Config) -> Self:
         limits, transformers = list[Limit](), dict[str, Transformer]()
+        reactives = dict[str, Reactive]()
         with_battery = {node for asset in config.assets for node in config.shares(asset)}
         for node, rated, share in _rated_as(config):
             ratings = _ratings(node, rated, share)
@@ -90,10 +97,13 @@ class Limits:
                     kw = transformer.fixed_limit_kw
                     ratings = _both_ways(node, kw, min(kw, transformer.max_export_kw))
             limits += ratings
+            if rated.apparent_power_factor < 1 and not _is_metered_as_apparent(config, node):
+                powers_kw = (each.power_kw * config.shares(each).get(node, 0) for each in config.batteries)
+                reactives[node] = Reactive(rated.apparent_power_factor, sum(powers_kw))
         for battery in config.batteries:
             for direction, kw in _given(battery.import_limit_kw, battery.export_limit_kw):
                 limits.append(Limit(battery.node, direction, kw, "connection"))
-        return cls(LocalDays(config.site.timezone), {}, transformers)._with(limits)
+        return cls(LocalDays(config.site.timezone), {}, transformers, reactives)._with(limits)
 
     def with_orders(self, orders: Iterable[LimitOrder]) -> Self:
         return self._with(
@@ -104,6 +114,9 @@ class Limits:
 
     def is_rated(self, node: str) -> bool:
         return any(limit.source == "rating" for limit in self.by_node.get(node, ()))
+
+    def reactive(self, node: str) -> Reactive:
+        return self.reactives.get(node, ONLY_REAL)
 
     def on_heat(self, node: str) -> Transformer | None:
         """Its transformer, if the assets are to keep that within its temperatures, and to no stated limit."""
@@ -164,6 +177,15 @@ def _rated_as(config: Config) -> Iterator[tuple[str, NodeConfig, float]]:
         yield node.id, node, PHASE_SHARE if is_for_three else 1
         if node.members == "phases":
             yield from ((phase, node, PHASE_SHARE) for phase in node.sum_of)
+
+
+def _is_metered_as_apparent(config: Config, node: str) -> bool:
+    """Whether its meters read amps or kVA, and see its batteries. Those show what counts as it is."""
+    under = metered_under(node, config.nodes)
+    read = {each.node for each in config.meters if each.unit.endswith("A")}
+    real = {each.node for each in config.meters if not each.unit.endswith("A")}
+    carried = (each for each in config.batteries if node in config.shares(each))
+    return (read - real).issuperset(under) and all(each.metered and not each.shadow for each in carried)
 
 
 def _ratings(node: str, rated: NodeConfig, share: float) -> Iterator[Limit]:

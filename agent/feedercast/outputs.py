@@ -127,6 +127,7 @@ class Bound(Struct, frozen=True):
     floor_kw: float | None = None
     charge_share: float = 1.0  # in raising the flow
     discharge_share: float = 1.0  # in lowering it
+    power_factor: float = 1.0  # of the load, where the figures stand for kVA or amps
 
 
 class Command(Struct, frozen=True):

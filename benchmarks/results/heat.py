@@ -1,6 +1,7 @@
 """Scores a transformer's trials: the forecast of its hot spot, and a battery that is to limit it.
 
 The thermal model is written out here, for the default constants, so that the product does not judge itself.
+The load has a constant power factor, and the battery moves only real power.
 """
 
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from benchmarks.results.dispatch_scores import EFFICIENCY, TrialScorer, share
 from benchmarks.results.forecast_scores import LEVELS, QUANTILES
 
 POWER_FACTOR, ENCLOSURE_K, LIMIT_C = 0.95, 10, 120
+KVAR_PER_KW = np.tan(np.arccos(POWER_FACTOR))
 OIL_GAIN, WINDING_GAIN = 1 - np.exp(-30 / 180), 1 - np.exp(-30 / 8)
 RECENT_DAYS = 28
 TANGENTS = 7  # to each rise, across the battery's range of power
@@ -48,14 +50,15 @@ class Unit:
         name, power_kw = f"{self.trial.name}-weak", factor * self.trial.power_kw
         return replace(self, trial=replace(self.trial, name=name, power_kw=power_kw))
 
-    def oil_rise_k(self, flow_kw: np.ndarray) -> np.ndarray:
-        return ENCLOSURE_K + 55 * ((1 + 5 * self._per_unit(flow_kw) ** 2) / 6) ** 0.8
+    def oil_rise_k(self, flow_kva: np.ndarray) -> np.ndarray:
+        return ENCLOSURE_K + 55 * ((1 + 5 * (flow_kva / self.kva) ** 2) / 6) ** 0.8
 
-    def winding_rise_k(self, flow_kw: np.ndarray) -> np.ndarray:
-        return 23 * self._per_unit(flow_kw) ** 1.6
+    def winding_rise_k(self, flow_kva: np.ndarray) -> np.ndarray:
+        return 23 * (flow_kva / self.kva) ** 1.6
 
-    def _per_unit(self, flow_kw: np.ndarray) -> np.ndarray:
-        return abs(flow_kw) / (POWER_FACTOR * self.kva)
+
+def apparent_kva(load_kw: np.ndarray, battery_kw: np.ndarray | float = 0.0) -> np.ndarray:
+    return np.hypot(load_kw + battery_kw, KVAR_PER_KW * load_kw)
 
 
 _TRIALS = {trial.name: replace(trial, rating_kw=None) for trial in OVERLOAD_TRIALS}
@@ -70,12 +73,12 @@ class Outcome(NamedTuple):
 class HeatScorer:
     def __init__(self, unit: Unit, data: Path) -> None:
         self.unit, self.trial, case = unit, unit.trial, unit.trial.case
-        history_kw = case.load_kw(data)[self.trial.node].ffill().bfill()
+        history_kva = apparent_kva(case.load_kw(data)[self.trial.node].ffill().bfill())
         outside_c = (
-            read_series(case.weather_file(data)).temperature_c.reindex(history_kw.index).ffill().bfill()
+            read_series(case.weather_file(data)).temperature_c.reindex(history_kva.index).ffill().bfill()
         )
-        oil_c = (outside_c + unit.oil_rise_k(history_kw)).ewm(alpha=OIL_GAIN, adjust=False).mean()
-        winding_k = unit.winding_rise_k(history_kw).ewm(alpha=WINDING_GAIN, adjust=False).mean()
+        oil_c = (outside_c + unit.oil_rise_k(history_kva)).ewm(alpha=OIL_GAIN, adjust=False).mean()
+        winding_k = unit.winding_rise_k(history_kva).ewm(alpha=WINDING_GAIN, adjust=False).mean()
         self.hot_spot_c = oil_c + winding_k  # under the load alone
 
         self.dispatch = TrialScorer(self.trial, case.load_kw(data))
@@ -100,16 +103,18 @@ class HeatScorer:
 
     def thermostat(self) -> Outcome:
         """A loop with no forecast. It allows the flow that would end each half-hour at the limit."""
-        flows_kw = np.linspace(0, 3 * self.unit.kva, 3000)
-        oils_k, windings_k = self.unit.oil_rise_k(flows_kw), self.unit.winding_rise_k(flows_kw)
+        flows_kva = np.linspace(0, 3 * self.unit.kva, 3000)
+        oils_k, windings_k = self.unit.oil_rise_k(flows_kva), self.unit.winding_rise_k(flows_kva)
         (oil_c, winding_k), stored_kwh, battery_kw = self.start, 0.0, np.zeros(len(self.load_kw))
         for step, load_kw in enumerate(self.load_kw):
             ends_oil_c = oil_c + OIL_GAIN * (self.outside_c[step] + oils_k - oil_c)
             ends_winding_k = winding_k + WINDING_GAIN * (windings_k - winding_k)
-            limit_kw = np.interp(LIMIT_C, ends_oil_c + ends_winding_k, flows_kw)
+            limit_kva = np.interp(LIMIT_C, ends_oil_c + ends_winding_k, flows_kva)
+            limit_kw = np.sqrt(max(limit_kva**2 - (KVAR_PER_KW * load_kw) ** 2, 0))
             battery_kw[step], stored_kwh = self._held_to(limit_kw, load_kw, stored_kwh)
-            oil_c = np.interp(abs(load_kw + battery_kw[step]), flows_kw, ends_oil_c)
-            winding_k = np.interp(abs(load_kw + battery_kw[step]), flows_kw, ends_winding_k)
+            flow_kva = apparent_kva(load_kw, battery_kw[step])
+            oil_c = np.interp(flow_kva, flows_kva, ends_oil_c)
+            winding_k = np.interp(flow_kva, flows_kva, ends_winding_k)
         return self.outcome(battery_kw)
 
     def best_fixed_limit(self, removed_percent: float) -> Outcome:
@@ -136,8 +141,8 @@ class HeatScorer:
         return battery_kw, stored_kwh + STEP_HOURS * gain_kw
 
     def _targets(self, battery_kw: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        flow_kw = self.load_kw + battery_kw
-        return self.outside_c + self.unit.oil_rise_k(flow_kw), self.unit.winding_rise_k(flow_kw)
+        flow_kva = apparent_kva(self.load_kw, battery_kw)
+        return self.outside_c + self.unit.oil_rise_k(flow_kva), self.unit.winding_rise_k(flow_kva)
 
     def _overheat_kh(self, battery_kw: np.ndarray) -> float:
         states = zip(self.start, self._targets(battery_kw), (OIL_GAIN, WINDING_GAIN), strict=True)

@@ -89,6 +89,7 @@ LOOP_BOUNDS = note(
                 "floor_kw": BOUND,
                 "charge_share": note(NUMBER, "The asset's kW for each kW by which the flow may rise."),
                 "discharge_share": note(NUMBER, "The same where the flow must fall."),
+                "power_factor": note(NUMBER, "Of the load. Under 1, the figures stand for kVA or amps."),
             }
         )
     ),

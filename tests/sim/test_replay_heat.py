@@ -13,6 +13,7 @@ from feedercast_sim.replay import results
 from feedercast_sim.replay.drive import drive
 from feedercast_sim.scoring.heating import Heating
 from feedercast_sim.scoring.loading import Loading
+from feedercast_sim.simulation.case import Added
 from feedercast_sim.simulation.feeder import SimulatedFeeder
 from tests.sim.cases import case_of, feeder_load, feedercast, save, table
 
@@ -63,7 +64,9 @@ def test_a_battery_works_only_as_hard_as_the_heat_calls_for():
         for _ in drive(feeder := SimulatedFeeder(case), 1):
             pass
         added_kw = feeder.assets.added_kw[battery.id]
-        before, after = (Loading.of(case, "feeder", case.played, kw) for kw in (0 * added_kw, added_kw))
+        before, after = (
+            Loading.of(case, "feeder", case.played, Added(kw)) for kw in (0 * added_kw, added_kw)
+        )
         assert after.overload_kwh < 0.02 * before.overload_kwh
         return -added_kw.clip(max=0).sum()
 
@@ -78,7 +81,9 @@ def test_the_relief_is_just_enough(limits, sign, minutes):
     fine_kw = sign * LOAD_KW.resample("10min").ffill() if minutes < 30 else None
     case = case_of(sign * LOAD_KW, nodes=(node,), fine_kw=fine_kw)
     relief_kw = np.nan_to_num(Heating.of(case, "feeder", case.played).relief_kw(sign))
-    left = [Loading.of(case, "feeder", case.played, -sign * share * relief_kw) for share in (0.97, 1.001)]
+    left = [
+        Loading.of(case, "feeder", case.played, Added(-sign * share * relief_kw)) for share in (0.97, 1.001)
+    ]
     assert left[0].overload_hours > 0.5 * (relief_kw > 0).mean(axis=1).sum() * 0.5
     assert left[1].overload_kwh < 1e-3 * Loading.of(case, "feeder", case.played).overload_kwh
 
@@ -94,3 +99,25 @@ def test_a_full_disk_leaves_every_earlier_file_as_it_was(tmp_path, monkeypatch, 
     assert replay(tmp_path, "--scale", 2) == 2
     assert "No space left on device" in capsys.readouterr().err
     assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
+@pytest.mark.parametrize("thermal", [False, True])
+def test_a_replay_holds_the_kva_that_p_and_q_make(tmp_path, thermal):
+    peak_kw, flags = LOAD_KW.feeder[-96:].max(), ["--from", "2025-01-24", "--config", tmp_path / "site.toml"]
+    (tmp_path / "site.toml").write_text(
+        'site = {id = "s", timezone = "Europe/London"}\nnodes = [{id = "feeder", rating_kw = 1}]\n'
+        'battery = {node = "feeder", power_kw = 80, capacity_kwh = 400, peak_goal = "rating"}'
+    )
+    rating_kva = round(peak_kw / 0.8 / (1.45 if thermal else 1.1))
+    flags += ["--rating", f"{rating_kva}kVA,pf0.8", *["--thermal"] * thermal]
+    assert replay(tmp_path, *flags) == 0
+    rows = table(tmp_path / "out/dispatch.csv").query("policy == 'feedercast'")
+    flow_kva = np.hypot(rows.grid_kw, 0.75 * rows.load_kw).to_numpy()
+    assert rows.battery_kw.min() < -20
+    if thermal:
+        hot_spot_c = Transformer(TransformerConfig(), rating_kva).run(flow_kva, 30).hot_spot_c
+        assert 119 < hot_spot_c[24:].max() <= 120
+    else:
+        assert flow_kva.max() == pytest.approx(rating_kva, abs=0.01)
+    asked_kw = np.minimum(rows.command_kw, rows.grid_limit_kw - rows.load_kw)
+    np.testing.assert_allclose(rows.battery_kw[asked_kw < 0], asked_kw[asked_kw < 0], atol=0.01)

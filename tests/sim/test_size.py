@@ -16,7 +16,7 @@ from feedercast_sim.readers import Readings
 from feedercast_sim.scoring.heating import Heating
 from feedercast_sim.scoring.loading import Loading
 from feedercast_sim.simulation.battery import BatteryCommand, SimulatedBattery
-from feedercast_sim.simulation.case import make_case
+from feedercast_sim.simulation.case import Added, make_case
 from feedercast_sim.sizing.allowances import for_battery
 from feedercast_sim.sizing.handover import config_text
 from feedercast_sim.sizing.need import IdealControl
@@ -197,8 +197,16 @@ def test_a_battery_takes_no_reactive_power_off_a_rating_in_kva(tmp_path, capsys)
         feeder_load(3).clip(upper=200), tmp_path, "--rating", "225kVA,pf0.8", "--weeks", 0
     ).itertuples()
     reactive_kvar = 200 * 0.6 / 0.8
-    assert node.least_power_kw == pytest.approx(200 - sqrt(225**2 - reactive_kvar**2), abs=0.3)
-    assert "the power factor falls as it works, to 0.745" in capsys.readouterr().out
+    assert node.least_power_kw == pytest.approx(200 - sqrt(225**2 - reactive_kvar**2), abs=0.01)
+    assert "It takes off no reactive power" in capsys.readouterr().out
+
+
+def test_no_battery_holds_a_rating_that_the_reactive_power_alone_passes(tmp_path, capsys):
+    load_kw = feeder_load(3).clip(upper=100)
+    load_kw.iloc[80] = 380  # which draws 285 kvar
+    [node] = size(load_kw, tmp_path, "--rating", "225kVA,pf0.8", "--weeks", 0).itertuples()
+    assert node.verdict == "no_battery_suffices"
+    assert "its reactive power alone passes its limit" in " ".join(capsys.readouterr().out.split())
 
 
 def transformer_case(load_kw, fine_kw=None, **keys):
@@ -219,7 +227,7 @@ def test_the_least_size_for_a_transformer_is_just_enough_for_a_thermostat(sign):
             most_kw = float(thermostat.most_kw(carried))
             added_kw.append(cell.run(BatteryCommand(sign * 1000, most_kw, -most_kw)))
             heat = thermostat.after(carried, load_kw + added_kw[-1][0])
-        return Loading.of(case, "feeder", case.played, np.array(added_kw)).is_overloaded
+        return Loading.of(case, "feeder", case.played, Added(np.array(added_kw))).is_overloaded
 
     assert not is_overloaded(least.power_kw, 1.01 * least.capacity_kwh)  # its first charge warms the oil too
     assert is_overloaded(0.9 * least.power_kw, least.capacity_kwh)

@@ -132,7 +132,11 @@ def _range_kw(bound, load_kw):
     def edge_kw(stated_kw, unbounded_kw):
         if stated_kw is None:
             return unbounded_kw
-        room_kw = stated_kw - load_kw
+        power_factor, real_kw = bound["power_factor"], stated_kw
+        if (load_kw - stated_kw) * unbounded_kw > 0 and power_factor < 1:
+            left = max(stated_kw**2 - load_kw**2 * (1 - power_factor**2), 0)
+            real_kw = math.copysign(math.sqrt(left) / power_factor, unbounded_kw)
+        room_kw = real_kw - load_kw
         if not (bound["charge_share"] or bound["discharge_share"]):
             return unbounded_kw if room_kw * unbounded_kw > 0 else 0.0
         return room_kw * bound["charge_share" if room_kw > 0 else "discharge_share"]

@@ -102,6 +102,11 @@ class NodeConfig(Rated, frozen=True):
     def is_rated(self) -> bool:
         return bool(self.rating_units())
 
+    @property
+    def apparent_power_factor(self) -> float:
+        """1 unless it has a rating in kVA or amps."""
+        return (self.power_factor or 1.0) if self.rating_units() - {"kw"} else 1.0
+
     def rated_kw(self, direction: Direction, month: int) -> float | None:
         tables = [*(season for season in reversed(self.seasons) if month in season.months), self]
         stated_kw = next(filter(None, (self._stated_kw(table, direction) for table in tables)), None)

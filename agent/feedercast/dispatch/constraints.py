@@ -1,7 +1,8 @@
 """Each limit of the network, set against the load that may come. All of dispatch reads it here.
 
 A constraint is one node, one direction and one rank. Its load is signed towards the limit, so that for import
-and export alike the room is `limit - load`, and a negative room is an overload.
+and export alike the room is `limit - load`, and a negative room is an overload. Under a rating in kVA or
+amps the load is raised, so that such a room is what the assets must take off.
 """
 
 import math
@@ -18,6 +19,7 @@ from feedercast.dispatch.inputs import LIMIT_STEPS, DispatchInputs, NodeInputs
 from feedercast.dispatch.tuning import TUNING
 from feedercast.limits import Bounds, Limits
 from feedercast.outputs import LEVELS, Rank
+from feedercast.reactive import ONLY_REAL, Reactive
 from feedercast.slots import DAY_STEPS, Floats, seeded_rng
 
 MEDIAN = len(LEVELS) // 2
@@ -38,6 +40,7 @@ class Constraint:
     is_forecast: bool  # otherwise the load is the last reading
     live_kw: float = -math.inf  # as a fast meter shows it, if that is to be acted on
     is_thermal: bool = False  # the limit is the flow that ends each half-hour at a limit of temperature
+    reactive: Reactive = ONLY_REAL
     uncurtailed: "Constraint | None" = None  # the same, for the load that no cap can take away
 
     def __str__(self) -> str:
@@ -76,7 +79,8 @@ class Constraint:
 
     def with_firm_load(self, quantiles_kw: Floats) -> Self:
         """Each scenario takes the quantile of the firm load that its whole load has."""
-        firm_kw = np.minimum(quantiles_kw[: len(self.quantiles_kw)], self.quantiles_kw)
+        raised_kw = self.reactive.raised_kw(self.limit_kw[:, None], quantiles_kw[: len(self.quantiles_kw)])
+        firm_kw = np.minimum(raised_kw, self.quantiles_kw)
         shares = (self.load_kw.argsort(axis=0).argsort(axis=0) + 0.5) / len(self.load_kw)
         levels = LEVELS.searchsorted(shares).clip(max=len(LEVELS) - 1)
         load_kw = np.minimum(firm_kw[np.arange(len(firm_kw)), levels], self.load_kw)
@@ -194,7 +198,7 @@ def constraints_of(
     inputs = loads.inputs
     found = (each for node in helpers for each in _at_node(loads, inputs.nodes[node], helpers[node]))
     noted = [_with_present(each, inputs.nodes[each.node], allowed_kw.get(str(each))) for each in found]
-    return sorted(noted, key=lambda each: each.rank != "rating")
+    return sorted(map(_with_reactive_power, noted), key=lambda each: each.rank != "rating")
 
 
 def _at_node(loads: Loads, node: NodeInputs, helpers: heat.Helpers) -> Iterator[Constraint]:
@@ -212,9 +216,9 @@ def _at_node(loads: Loads, node: NodeInputs, helpers: heat.Helpers) -> Iterator[
     if quantiles_kw is None:
         quantiles_kw = np.zeros((len(slots), len(LEVELS)))
     is_forecast = loads.scenarios_kw(name) is not None
-    thermal_kw = None
+    thermal_kw, reactive = None, inputs.limits.reactive(name)
     if transformer and node.heat:
-        thermal_kw = heat.limits_kw(transformer, node.heat, load_kw, stressed_kw, helpers)
+        thermal_kw = heat.limits_kw(transformer, node.heat, load_kw, stressed_kw, helpers, reactive)
     ranks: list[tuple[Rank, Bounds, Bounds]] = [("rating", rated, rated), ("order", ordered, ordered_now)]
     for (rank, bounds, now), sign in product(ranks, (1, -1)):
         if np.isfinite(limit_kw := bounds.towards(sign)).any():
@@ -223,7 +227,10 @@ def _at_node(loads: Loads, node: NodeInputs, helpers: heat.Helpers) -> Iterator[
             plain = Constraint(
                 name, sign, rank, limit_kw, now.at(sign), *signed_kw, outermost_kw, is_forecast
             )
-            yield _on_heat(plain, *thermal_kw) if thermal_kw and rank == "rating" else plain
+            if rank == "order":
+                yield plain
+            else:
+                yield replace(_on_heat(plain, *thermal_kw) if thermal_kw else plain, reactive=reactive)
 
 
 def _with_present(limit: Constraint, node: NodeInputs, allowed_kw: float | None) -> Constraint:
@@ -240,6 +247,19 @@ def _with_present(limit: Constraint, node: NodeInputs, allowed_kw: float | None)
         np.maximum(first_kw, seen_kw, out=first_kw)
     return replace(
         limit, load_kw=load_kw, stressed_kw=stressed_kw, quantiles_kw=quantiles_kw, live_kw=live_kw
+    )
+
+
+def _with_reactive_power(limit: Constraint) -> Constraint:
+    if limit.reactive.power_factor == 1:
+        return limit
+    raised_kw = limit.reactive.raised_kw
+    return replace(
+        limit,
+        load_kw=raised_kw(limit.limit_kw, limit.load_kw),
+        stressed_kw=raised_kw(limit.limit_kw[:DAY_STEPS], limit.stressed_kw),
+        quantiles_kw=raised_kw(limit.limit_kw[:, None], limit.quantiles_kw),
+        live_kw=float(raised_kw(limit.present_kw, limit.live_kw)),
     )
 
 

@@ -16,7 +16,7 @@ from feedercast.conditions import Condition, worst_mode
 from feedercast.config import Config
 from feedercast.dispatch import reserve
 from feedercast.dispatch.constraints import Constraint, allowed_now_kw
-from feedercast.dispatch.curtailment import Curtailer
+from feedercast.dispatch.curtailment import Allowance, Curtailer
 from feedercast.dispatch.decisions import counted_kw, decide
 from feedercast.dispatch.inputs import DispatchInputs
 from feedercast.dispatch.programme import Planned, request_of
@@ -282,5 +282,5 @@ def _carried_over(old: Mapping[str, Part], fresh: Mapping[str, Part]) -> dict[st
 
 def _allowance(
     situation: Situation, decisions: Mapping[str, Decision], asset: Curtailer, limit: Constraint
-) -> tuple[Floats, float]:
+) -> Allowance:
     return situation.curtailment.allowance(asset, limit, counted_kw(situation, decisions, limit))

@@ -31,6 +31,14 @@ LEAST_WEIGHT = 0.02  # of a limit: what is left to an asset that is expected to 
 AT_CAP = 0.02  # of its likely output: a reading this near to its cap was held there
 
 
+class Allowance(NamedTuple):
+    """What one limit leaves to a curtailable asset."""
+
+    kw: Floats  # for 24 hours; NaN if the other load is unknown
+    share: float  # of the room now
+    flow_limit_kw: float  # at the limit's node now, with the batteries doing all that they can
+
+
 class Capped(NamedTuple):
     """What is needed to tell later whether a half-hour's reading was capped, and by how much."""
 
@@ -73,23 +81,19 @@ class Curtailer:
     def send(
         self,
         limits: Sequence[Constraint],
-        allowance: Callable[[Constraint], tuple[Floats, float]],
+        allowance: Callable[[Constraint], Allowance],
         loads: Loads,
         overrun_s: int,
         conditions: Sequence[Condition],
     ) -> Cap | None:
-        """None if it would hardly differ from the cap in force. Under a hold, the cap is the safe one.
-
-        `allowance` gives its kW under a limit for 24 hours, and its share of the room now.
-        """
+        """None if it would hardly differ from the cap in force. Under a hold, the cap is the safe one."""
         inputs, settings, mode = loads.inputs, self.settings, worst_mode(conditions)
         own = [each for each in limits if each.node in self.shares] if mode != "safe" else []
         allowances = {each: allowance(each) for each in own}
-        caps_kw = {each: kw for each, (kw, _) in allowances.items() if each.sign == settings.sign}
+        caps_kw = {each: found.kw for each, found in allowances.items() if each.sign == settings.sign}
         envelope_kw = np.min([np.full(DAY_STEPS, math.inf), *caps_kw.values()], axis=0)
         envelope_kw = np.where(np.isnan(envelope_kw) | (mode == "safe"), self.safe_kw, envelope_kw)
         envelope_kw = envelope_kw.clip(0, settings.power_kw)
-        shares = {each: share for each, (_, share) in allowances.items()}
         cap = Cap(
             settings.id,
             inputs.slot,
@@ -100,7 +104,7 @@ class Curtailer:
             reason=" ".join(
                 [sentence(self._action(envelope_kw[0], caps_kw, mode)), *(each.reason for each in conditions)]
             ),
-            bounds=_bounds(shares) if settings.control == "grid_limit" else (),
+            bounds=_bounds(allowances) if settings.control == "grid_limit" else (),
             envelope_kw=tuple(map(finite, envelope_kw.tolist())),
             shadow=settings.shadow,
             delay_s=issuing.delay_s(inputs, self.sent, overrun_s),
@@ -164,11 +168,11 @@ class Curtailer:
         return f"capped at {cap_kw:.1f} kW to keep {binding.in_words()}"
 
 
-def _bounds(shares: Mapping[Constraint, float]) -> tuple[Bound, ...]:
+def _bounds(allowances: Mapping[Constraint, Allowance]) -> tuple[Bound, ...]:
     """Limits in the other direction are among them, since a rating there outranks an order in this one."""
     bounds = []
-    for limit, share in shares.items():
-        if (kw := limit.present_kw) < math.inf:
+    for limit, (_, share, kw) in allowances.items():
+        if kw < math.inf:
             limit_kw, floor_kw = (kw, None) if limit.sign > 0 else (None, 0.0 - kw)
             bounds.append(Bound(limit.node, limit.rank, limit_kw, floor_kw, share, share))
     return tuple(sorted(bounds, key=lambda each: loop.RANKS.index(each.rank)))
@@ -184,8 +188,7 @@ class Curtailment:
         rest_kw = self._rest_kw(limit.node, limit.sign) if self._behind(limit.node, limit.sign) else None
         return limit if rest_kw is None else limit.with_firm_load(rest_kw)
 
-    def allowance(self, asset: Curtailer, limit: Constraint, batteries_kw: Floats) -> tuple[Floats, float]:
-        """Its kW for 24 hours, which are NaN if the other load is unknown, and its share of the room now."""
+    def allowance(self, asset: Curtailer, limit: Constraint, batteries_kw: Floats) -> Allowance:
         sign, loads = asset.settings.sign, self._loads
         least_kw = LEAST_WEIGHT * float(limit.limit_kw[np.isfinite(limit.limit_kw)].max()) or 1.0
         weights = {}
@@ -197,15 +200,18 @@ class Curtailment:
             each.shares[limit.node] * weights[each.settings.id] for each in self._behind(limit.node, sign)
         )
         shares, rest_kw = weights[asset.settings.id] / total, self._rest_kw(limit.node, sign)
+        relief_kw = -limit.sign * batteries_kw
+        limit_kw = limit.reactive.relieved_limit_kw(limit.limit_kw[:DAY_STEPS], relief_kw)
+        present_kw = float(limit.reactive.relieved_limit_kw(limit.present_kw, relief_kw[0]))
         if rest_kw is None:
-            return np.where(np.isinf(limit.limit_kw[:DAY_STEPS]), math.inf, math.nan), float(shares[0])
-        room_kw = replace(limit, quantiles_kw=rest_kw).room_kw(self._risk)
+            return Allowance(np.where(np.isinf(limit_kw), math.inf, math.nan), float(shares[0]), present_kw)
+        room_kw = replace(limit, limit_kw=limit_kw, quantiles_kw=rest_kw).room_kw(self._risk)
         allowed_kw = shares * (room_kw - sign * batteries_kw)
         own_kw = loads.inputs.nodes[asset.settings.node].live_kw
         if own_kw is not None and limit.live_kw > limit.present_kw:
             live_room_kw = limit.present_kw - limit.live_kw - sign * batteries_kw[0]
             allowed_kw[0] = min(allowed_kw[0], sign * own_kw + shares[0] * live_room_kw)
-        return allowed_kw, float(shares[0])
+        return Allowance(allowed_kw, float(shares[0]), present_kw)
 
     def _behind(self, node: str, sign: int) -> list[Curtailer]:
         return [each for each in self._curtailers if node in each.shares and each.settings.sign == sign]

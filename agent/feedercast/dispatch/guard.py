@@ -56,7 +56,8 @@ def _limit_bounds(duties: Sequence[Duty], raised_kw: Mapping[Constraint, float])
     bounds: dict[Bound, Bound] = {}
 
     def add(limit: Constraint, kw: float, charge_share: float, discharge_share: float) -> None:
-        blank = Bound(limit.node, limit.rank, None, None, charge_share, discharge_share)
+        shares = charge_share, discharge_share
+        blank = Bound(limit.node, limit.rank, None, None, *shares, limit.reactive.power_factor)
         side = {"limit_kw": kw} if limit.sign > 0 else {"floor_kw": 0.0 - kw}
         bounds[blank] = replace(bounds.get(blank, blank), **side)
 

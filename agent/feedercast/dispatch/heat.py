@@ -19,6 +19,7 @@ import numpy as np
 from feedercast.dispatch.battery import Battery
 from feedercast.dispatch.inputs import HeatInputs
 from feedercast.dispatch.tuning import TUNING
+from feedercast.reactive import ONLY_REAL, Reactive
 from feedercast.slots import STEP_HOURS, Floats
 from feedercast.thermal import Thermostat, Transformer
 
@@ -41,9 +42,10 @@ class _Relief(NamedTuple):
     ready_kwh: float  # now
     full_kwh: float
     efficiency: float  # what each kWh of recovery gives them to spend
+    reactive: Reactive = ONLY_REAL
 
     @classmethod
-    def of(cls, helpers: Helpers, sign: int) -> "_Relief":
+    def of(cls, helpers: Helpers, sign: int, reactive: Reactive) -> "_Relief":
         """A cap acts when it is needed, so nothing is curtailed to cool ahead."""
         if sign in helpers.capped:
             return cls(math.inf, math.inf, math.inf, 1.0)
@@ -58,7 +60,14 @@ class _Relief(NamedTuple):
             full_kwh += at_node * battery.usable_kwh
             if sign > 0:
                 efficiency = min(efficiency, battery.efficiency_in * battery.efficiency_out)
-        return cls(power_kw, ready_kwh, full_kwh, efficiency)
+        return cls(power_kw, ready_kwh, full_kwh, efficiency, reactive)
+
+    def left_kw(self, load_kw: Floats, taken_kw: Floats | float = math.inf) -> Floats:
+        """What heats the transformer once this is taken off, as far as the power goes."""
+        return self.reactive.counted_kw(load_kw, -np.minimum(load_kw, np.minimum(taken_kw, self.power_kw)))
+
+    def taken_kw(self, load_kw: Floats, left_kw: Floats) -> Floats:
+        return load_kw - self.reactive.flow_limit_kw(left_kw, load_kw)
 
 
 class _Run(NamedTuple):
@@ -70,38 +79,44 @@ class _Run(NamedTuple):
 
 
 def limits_kw(
-    transformer: Transformer, heat: HeatInputs, load_kw: Floats, stressed_kw: Floats, helpers: Helpers
+    transformer: Transformer,
+    heat: HeatInputs,
+    load_kw: Floats,
+    stressed_kw: Floats,
+    helpers: Helpers,
+    reactive: Reactive = ONLY_REAL,
 ) -> tuple[Floats, Floats]:
     """[scenarios, steps], as forecast and as stressed. The first half-hour's is the same in all."""
     thermostat, count = Thermostat(transformer, transformer.settings.margin_k), len(load_kw)
     signed_kw = np.vstack([load_kw, stressed_kw]).T
     both_kw = np.abs(signed_kw)
     highest_kw = both_kw.max(axis=1, keepdims=True)
-    run = _run(thermostat, heat, highest_kw, math.inf)
+    run = _run(thermostat, heat, highest_kw, 0 * highest_kw)
     # Relief is for the direction in which the scenarios pass that path's limits the most, taken together.
     beyond_kw = np.copysign((both_kw - run.limit_kw).clip(min=0), signed_kw)
     sign = 1 if beyond_kw.sum() >= 0 else -1
-    relief = _Relief.of(helpers, sign)
+    relief = _Relief.of(helpers, sign, reactive)
+    least_kw = relief.left_kw(both_kw)
     if beyond_kw.any():  # otherwise the hottest path's limits will do for all
-        run = _run(thermostat, heat, both_kw, relief.power_kw)
+        run = _run(thermostat, heat, both_kw, least_kw)
     if run.excess_k.max() > NEGLIGIBLE_K:
         caps_kw = _cooling_caps_kw(thermostat, float(transformer.gains()[0]), run, sign * signed_kw, relief)
         caps_kw[0] = np.sort(caps_kw[0, :count])[int(TUNING.cooling_chance * count)]
-        run = _run(thermostat, heat, both_kw, relief.power_kw, caps_kw)
+        run = _run(thermostat, heat, both_kw, least_kw, caps_kw)
     limit_kw = np.broadcast_to(run.limit_kw, both_kw.shape).T
     return limit_kw[:count], limit_kw[count:]
 
 
 def _run(
-    thermostat: Thermostat, heat: HeatInputs, load_kw: Floats, power_kw: float, caps_kw: Floats | None = None
+    thermostat: Thermostat, heat: HeatInputs, load_kw: Floats, least_kw: Floats, caps_kw: Floats | None = None
 ) -> _Run:
-    """Each half-hour's flow is held to its limit, as far as the power goes."""
+    """Each half-hour's flow is held to its limit, but the assets can't take it under `least_kw`."""
     run, state = _Run(*np.empty((3, *load_kw.shape))), heat.start
     for step, step_kw in enumerate(load_kw):
         carried = thermostat.carried(state, heat.outside_c[step])
         limit_kw = thermostat.most_kw(carried)
         run.limit_kw[step] = limit_kw if caps_kw is None else np.minimum(limit_kw, caps_kw[step])
-        run.flow_kw[step] = np.maximum(np.minimum(step_kw, run.limit_kw[step]), step_kw - power_kw)
+        run.flow_kw[step] = np.maximum(np.minimum(step_kw, run.limit_kw[step]), least_kw[step])
         state = thermostat.after(carried, run.flow_kw[step])
         run.excess_k[step] = thermostat.excess_k(state)
     return run
@@ -116,10 +131,11 @@ def _cooling_caps_kw(
     as that would move the batteries' charge the wrong way for the peak.
     """
     load_kw = np.abs(towards_kw)
-    spent_kwh = STEP_HOURS * (load_kw - run.flow_kw)
+    taken_kw = relief.taken_kw(load_kw, run.flow_kw)
+    spent_kwh = STEP_HOURS * taken_kw
     recovered_kwh = STEP_HOURS * relief.efficiency * (run.limit_kw - load_kw).clip(0, relief.power_kw)
     left_kwh = _left_kwh(relief, spent_kwh, recovered_kwh)
-    own_k, least_kw = thermostat.own_part(run.flow_kw).top_oil_c, (load_kw - relief.power_kw).clip(min=0)
+    own_k = thermostat.own_part(run.flow_kw).top_oil_c
 
     caps_kw = np.full(load_kw.shape, math.inf)
     needed_k, later_kwh, lead_steps = np.zeros((3, load_kw.shape[1]))
@@ -131,13 +147,14 @@ def _cooling_caps_kw(
         is_useful = (needed_k > NEGLIGIBLE_K) & ((1 - oil_gain) ** lead_steps > TUNING.least_cooling_kept)
         is_cooling = is_useful & (spare_kwh > 0) & (towards_kw[step] > 0)
 
-        lowest_kw = np.maximum(least_kw[step], run.flow_kw[step] - spare_kwh / STEP_HOURS)
+        lowest_kw = relief.left_kw(load_kw[step], taken_kw[step] + spare_kwh / STEP_HOURS)
         wanted_kw = np.maximum(thermostat.flow_for_oil_kw(own_k[step] - needed_k), lowest_kw)
         flow_kw = np.where(is_cooling, wanted_kw, run.flow_kw[step])
         caps_kw[step, is_cooling] = flow_kw[is_cooling]
         cooled_k = own_k[step] - thermostat.own_part(flow_kw).top_oil_c
         needed_k = np.where(is_cooling, needed_k - cooled_k, 0)
-        later_kwh += STEP_HOURS * (load_kw[step] - flow_kw) - np.where(is_cooling, 0, recovered_kwh[step])
+        later_kwh += STEP_HOURS * relief.taken_kw(load_kw[step], flow_kw)
+        later_kwh -= np.where(is_cooling, 0, recovered_kwh[step])
         later_kwh = later_kwh.clip(min=0)
     return caps_kw
 

@@ -179,7 +179,8 @@ class CommandLog:
     def _setpoint(self, part: Part) -> BoundedSetpoint:
         """What its bounds came to at that half-hour's loads.
 
-        A loop may hold more of them than it is sure to, so the measured power chooses between the two.
+        A loop may hold more of them than it is sure to, or know only the two figures that allow for a high
+        load's reactive power. The measured power chooses between those.
         """
         command, node = part.command, self.settings.node
         if not command.bounds:
@@ -189,11 +190,14 @@ class CommandLog:
         if not self._needed(sure) <= loads_kw.keys():
             return command.setpoint
         wanted_kw, ran_kw = command.setpoint.battery_kw, self.ran_kw.get(part.slot, math.nan)
-        surely = loop.at_own_node(wanted_kw, sure, node, loads_kw)
-        if math.isnan(ran_kw) or len(sure) == len(command.bounds):
-            return surely
-        at_most = loop.at_own_node(wanted_kw, command.bounds, node, loads_kw)
-        return min(surely, at_most, key=lambda each: abs(each.asked_kw(loads_kw[node]) - ran_kw))
+        readings = [loop.at_own_node(wanted_kw, sure, node, loads_kw)]
+        if math.isnan(ran_kw):
+            return readings[0]
+        if len(sure) < len(command.bounds):
+            readings.append(loop.at_own_node(wanted_kw, command.bounds, node, loads_kw))
+        if any(each.power_factor < 1 for each in sure):
+            readings.append(command.setpoint)
+        return min(readings, key=lambda each: abs(each.asked_kw(loads_kw[node]) - ran_kw))
 
     def _sure_bounds(self, command: IssuedCommand) -> list[Bound]:
         return [each for each in command.bounds if each.node in self.seen]

@@ -4,6 +4,8 @@ A bound at a node, whose load without the batteries is L, allows the range
 
     share (floor - L)  <=  power  <=  share (limit - L)
 
+If its figures stand for kVA or amps, each is first narrowed by the reactive power of that load.
+
 Each battery answers the load, and never another battery, so several can't hunt. The bounds of one rank hold
 together, and a later rank overrides an earlier one. The gateway and the simulator both run this law.
 """
@@ -13,9 +15,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar, get_args
 
 import numpy as np
+from msgspec.structs import replace
 
 from feedercast.dispatch.battery import BoundedSetpoint
 from feedercast.outputs import Bound, Cap, Command, Rank
+from feedercast.reactive import Reactive
 from feedercast.slots import Floats
 
 RANKS: tuple[Rank, ...] = get_args(Rank)
@@ -28,12 +32,23 @@ def reconciled(lowest_kw: Kw, highest_kw: Kw) -> tuple[Kw, Kw]:
     return np.minimum(lowest_kw, np.maximum(highest_kw, 0)), np.maximum(highest_kw, np.minimum(lowest_kw, 0))
 
 
+def in_real_kw(bound: Bound, low_kw: float, high_kw: float) -> Bound:
+    """The bound on real power alone that holds this one at any load in this range."""
+    if bound.power_factor == 1:
+        return bound
+    flow_limit_kw = Reactive(bound.power_factor).flow_limit_kw
+    limit_kw = None if bound.limit_kw is None else float(flow_limit_kw(bound.limit_kw, high_kw))
+    floor_kw = None if bound.floor_kw is None else 0.0 - float(flow_limit_kw(-bound.floor_kw, -low_kw))
+    return replace(bound, limit_kw=limit_kw, floor_kw=floor_kw, power_factor=1.0)
+
+
 def range_kw(bound: Bound, load_kw: float) -> tuple[float, float]:
     """NaN is a load that can't be seen. That stops an objective, and bars charging under any limit."""
     if math.isnan(load_kw):
         if bound.rank == "objective":
             return 0.0, 0.0
         return (0.0, math.inf) if bound.limit_kw is None else (-math.inf, 0.0)
+    bound = in_real_kw(bound, load_kw, load_kw)
     lowest_kw = -math.inf if bound.floor_kw is None else bound.floor_kw - load_kw
     highest_kw = math.inf if bound.limit_kw is None else bound.limit_kw - load_kw
     if not (bound.charge_share or bound.discharge_share):
@@ -89,8 +104,8 @@ def is_bounded(command: Command) -> bool:
 
 
 def is_plain(bound: Bound, node: str) -> bool:
-    """Whether it needs no more than the load of the battery's own node, and no other battery."""
-    return (bound.node, bound.charge_share, bound.discharge_share) == (node, 1, 1)
+    """Whether it is a fixed range of real power at the battery's own node, and needs no other battery."""
+    return (bound.node, bound.charge_share, bound.discharge_share, bound.power_factor) == (node, 1, 1, 1)
 
 
 def at_own_node(
@@ -100,9 +115,9 @@ def at_own_node(
     own_kw, floor_kw, limit_kw = loads_kw.get(node, math.nan), -math.inf, math.inf
     by_rank: dict[Rank, list[tuple[float, float]]] = {rank: [] for rank in RANKS}
     for bound in bounds:
-        if is_plain(bound, node):
-            low_kw = -math.inf if bound.floor_kw is None else bound.floor_kw
-            high_kw = math.inf if bound.limit_kw is None else bound.limit_kw
+        if is_plain(real := in_real_kw(bound, own_kw, own_kw), node):
+            low_kw = -math.inf if real.floor_kw is None else real.floor_kw
+            high_kw = math.inf if real.limit_kw is None else real.limit_kw
             by_rank[bound.rank].append((low_kw, high_kw))
         elif not math.isnan(own_kw + loads_kw.get(bound.node, math.nan)):
             low_kw, high_kw = range_kw(bound, loads_kw[bound.node])

@@ -12,6 +12,7 @@ from feedercast.dispatch.envelope import Backup, Duty, Envelope
 from feedercast.dispatch.guard import Steering
 from feedercast.dispatch.unit import BatteryUnit
 from feedercast.outputs import Bound
+from feedercast.reactive import ONLY_REAL
 
 USUAL_HOURS = 2  # of an overload: a battery's size counts as the power that it can keep up for so long
 STEP_SHARE = 0.2  # of its power: all that one that is not counted on needs room for, to show that it works
@@ -156,7 +157,7 @@ def _yielding_to(bound: Bound, own: Sequence[Bound]) -> Bound | None:
         floor_kw = None
     if limit_kw is None and floor_kw is None:
         return None
-    return Bound(bound.node, "objective", limit_kw, floor_kw, 0.0, 0.0)
+    return Bound(bound.node, "objective", limit_kw, floor_kw, 0.0, 0.0, bound.power_factor)
 
 
 def _after_setpoints(bound: Bound, unit: BatteryUnit, fixed: Sequence[_Fixed]) -> Bound:
@@ -170,9 +171,13 @@ def _after_setpoints(bound: Bound, unit: BatteryUnit, fixed: Sequence[_Fixed]) -
         duty = next(each for each in duties if (each.limit.node, each.limit.sign) == (node, sign))
         charge_left -= member.unit.shares[node] * duty.charge_share
         discharge_left -= member.unit.shares[node] * duty.discharge_share
+    reactive = duty.limit.reactive if bound.power_factor < 1 else ONLY_REAL
 
     def moved_kw(kw: float | None, sign: int) -> float | None:
-        return None if kw is None else kw - sum(each.added_kw(node, sign) for each in here)
+        if kw is None:
+            return None
+        added_kw = sum(each.added_kw(node, sign) for each in here)
+        return sign * reactive.limit_for_others_kw(sign * kw, relief_kw=-sign * added_kw)
 
     def widened(share: float, left: float) -> float:
         whole = 1 / unit.shares[node]

@@ -212,7 +212,8 @@ class BatteryUnit:
             if limit.present_kw < math.inf and (duty.is_seen or load_kw is not None):
                 held.append(limit)
                 if not duty.is_seen and load_kw is not None:
-                    most_kw = duty.most_kw(limit.present_kw - limit.sign * load_kw)
+                    raised_kw = float(limit.reactive.raised_kw(limit.present_kw, limit.sign * load_kw))
+                    most_kw = duty.most_kw(limit.present_kw - raised_kw)
                     wanted = wanted.towards(limit.sign, most_kw)
         if not held:
             return None
@@ -268,7 +269,7 @@ class BatteryUnit:
     ) -> Command | None:
         """None if it would hardly differ from the command in force. `others` are not its own conditions."""
         inputs, settings, steering = loads.inputs, self.settings, decision.steering
-        conditions, setpoint = [*self.conditions, *others], self._at_own_node(steering, loads.at_level())
+        conditions, setpoint = [*self.conditions, *others], self._as_two_figures(steering, loads)
         margin_kw = margin_next_kw(steering, envelope) if envelope else math.inf
         outlives_s = _outlives_s(margin_kw, overrun_s)
         expires_s, manual = (inputs.slot + 1) * STEP_S + outlives_s, inputs.manual.get(settings.id)
@@ -350,6 +351,17 @@ class BatteryUnit:
     @property
     def _deadband_kw(self) -> float:
         return issuing.DEADBAND * self.settings.power_kw
+
+    def _as_two_figures(self, steering: Steering, loads: Loads) -> BoundedSetpoint:
+        """They can't follow the reactive power, so they allow for that of the outermost load in reach."""
+        node, power_kw, bounds = self.settings.node, self.settings.power_kw, []
+        for bound in steering.bounds:
+            if bound.node == node and bound.power_factor < 1:
+                low_kw, high_kw = loads.range_kw(node)
+                low_kw = max(low_kw, (bound.floor_kw or 0) - power_kw)
+                bound = loop.in_real_kw(bound, low_kw, min(high_kw, (bound.limit_kw or 0) + power_kw))
+            bounds.append(bound)
+        return self._at_own_node(Steering(steering.battery_kw, tuple(bounds)), loads.at_level())
 
     def _at_own_node(self, steering: Steering, loads_kw: Mapping[str, float]) -> BoundedSetpoint:
         relied_on = (each for each in steering.bounds if each.node in self.seen)

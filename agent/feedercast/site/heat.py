@@ -28,7 +28,7 @@ class HeatLog:
     """By slot. The temperatures are worked out afresh from these, so a late reading needs no repair."""
 
     load_kw: dict[int, float] = field(default_factory=dict)  # without the battery
-    flow_kw: dict[int, float] = field(default_factory=dict)  # with it
+    flow_kw: dict[int, float] = field(default_factory=dict)  # with it, as that counts against the nameplate
     temperature_c: dict[int, float] = field(default_factory=dict)  # outside, past and coming
     sensor: TopOilLog = field(default_factory=TopOilLog)
 

@@ -24,6 +24,7 @@ from feedercast.thermal import Thermostat
 Forecasts = Mapping[str, IntradayForecast]
 
 NODE_DAYS_AT_ONCE = 8  # that are forecast together in history. Each takes 0.4 MB of a gateway meanwhile
+LEAST_RATING_KW = 0.001  # 0 would read as no rating
 
 
 class Models:
@@ -35,6 +36,7 @@ class Models:
         self._nodes_at_once = max(NODE_DAYS_AT_ONCE // config.forecast.horizon_days, 1)
         self._limits = Limits.of(config)
         self._is_shadow = any(each.shadow for each in config.assets)
+        self._batteries = {each.id for each in config.batteries}
         self._phases = {node.id: node.sum_of for node in config.nodes if node.members == "phases"}
         self._with_oil_sensor = {node.id for node in config.with_oil_sensor()}
         self._vetting = Vetting(config, nodes)
@@ -83,10 +85,11 @@ class Models:
             node.record(
                 row.slot, Uncommitted(load_kw, is_final, spoiled, vetting.battery_part(row.node, interval))
             )
-            added_kw = self._added_kw(row.node, interval, 0.0)
-            node.note_flow(row.slot, flow_kw := row.load_kw + added_kw)
+            flow_kw = row.load_kw + self._added_kw(row.node, interval, 0.0)
+            counted_kw = self._counted_kw(row.node, interval, flow_kw)
+            node.note_flow(row.slot, flow_kw, counted_kw)
             if row.node in self._limits.transformers and vetting.may_be_real(row, interval):
-                node.heat.record(row.slot, row.load_kw, flow_kw)
+                node.heat.record(row.slot, row.load_kw, counted_kw)
         for gap in interval.gaps:
             self._nodes[gap].record(interval.slot, Uncommitted(math.nan, is_final=True))
 
@@ -121,6 +124,13 @@ class Models:
             (share, interval.added_kw.get(name, 0.0)) for name, share in self._carrying.get(node, {}).items()
         )
         return sum(share * (unknown_kw if math.isnan(kw) else kw) for share, kw in parts)
+
+    def _counted_kw(self, node: str, interval: ClosedInterval, flow_kw: float) -> float:
+        if node not in self._limits.reactives:
+            return flow_kw
+        shares = (each for each in self._carrying.get(node, {}).items() if each[0] in self._batteries)
+        battery_kw = np.nansum([share * interval.added_kw.get(name, 0.0) for name, share in shares])
+        return float(self._limits.reactive(node).counted_kw(flow_kw - battery_kw, battery_kw))
 
     def commit_history(self, slot: int) -> None:
         """Learn for good all that is recorded, up to `slot`, as history gets no late readings.
@@ -195,14 +205,23 @@ class Models:
         return aside.load_kw if aside and aside.is_doubted else None
 
     def ratings_kw(self, node: str, slot: int) -> tuple[float | None, float | None]:
-        """On import and on export. For a transformer, what its heat at the half-hour's start allowed."""
+        """On import and on export, less what the reactive power took of them in that half-hour."""
+        newest = self._nodes[node]
+        taken_kw = abs(newest.counted_kw - newest.flow_kw) if slot == newest.flow_slot else 0.0
+        import_kw, export_kw = (
+            None if kw is None else max(kw - round(taken_kw, 3), LEAST_RATING_KW)
+            for kw in self._allowed_kw(node, slot)
+        )
+        return import_kw, export_kw
+
+    def _allowed_kw(self, node: str, slot: int) -> tuple[float | None, float | None]:
+        """For a transformer, what its heat at the half-hour's start allowed."""
         if not (heat := self._heat_inputs(node, slot)):
             return self._limits.rating_kw(node, slot, "import"), self._limits.rating_kw(node, slot, "export")
         transformer = self._limits.transformers[node]
         thermostat = Thermostat(transformer, margin_k=0)
         allowed_kw = float(thermostat.most_kw(thermostat.carried(heat.start, heat.outside_c[0])))
-        allowed_kw = max(round(allowed_kw, 3), 0.001)  # 0 would read as no rating
-        return allowed_kw, min(allowed_kw, transformer.max_export_kw)
+        return round(allowed_kw, 3), min(round(allowed_kw, 3), transformer.max_export_kw)
 
     def _heat_inputs(self, node: str, slot: int) -> HeatInputs | None:
         log, transformer = self._nodes[node].heat, self._limits.on_heat(node)

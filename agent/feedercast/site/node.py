@@ -182,6 +182,7 @@ class Node:
     day_ahead: DayAhead | None = None  # as it was sent, whatever has come in since
     flow_slot: int = 0
     flow_kw: float = 0.0  # the newest half-hour as measured: with the battery, and not validated
+    counted_kw: float = 0.0  # what of it counts against a rating; see `feedercast.reactive`
     rejected_slot: int = 0  # the newest half-hour that a faulty meter, its own or a feeder's, spoiled
     alarming_risk: float | None = None
     silent_from: int = 0  # the slot since which its first reading has been awaited; 0 once that has come
@@ -220,12 +221,12 @@ class Node:
         self.uncommitted = {}
         self.provisional = None
         self.day_ahead = None
-        self.note_flow(learned.flow_slot, learned.flow_kw)
+        self.note_flow(learned.flow_slot, learned.flow_kw, learned.counted_kw)
         self.heat = self.heat.after(learned.heat)
 
-    def note_flow(self, slot: int, flow_kw: float) -> None:
+    def note_flow(self, slot: int, flow_kw: float, counted_kw: float) -> None:
         if slot >= self.flow_slot:
-            self.flow_slot, self.flow_kw = slot, flow_kw
+            self.flow_slot, self.flow_kw, self.counted_kw = slot, flow_kw, counted_kw
 
     def note_risk(self, p_overload: float) -> None:
         threshold = RAISE_RISK if self.alarming_risk is None else CLEAR_RISK

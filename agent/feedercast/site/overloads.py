@@ -29,6 +29,12 @@ class LiveOverload:
     is_import: bool = True  # the overload that the alarm tells of
 
 
+def overload(node: str, flow_kw: float, when: str, rating_kw: float) -> Condition:
+    passed = "past" if abs(flow_kw) > rating_kw else "which with its reactive power is past"
+    reason = f"{node} carried {flow_kw:.1f} kW {when}, {passed} its rating of {rating_kw:g} kW."
+    return Condition("overload", reason, node)
+
+
 def live_flows_kw(
     config: Config, event: LivePower, batteries_kw: Callable[[Mapping[str, float]], Mapping[str, float]]
 ) -> dict[str, tuple[float, float]]:
@@ -60,7 +66,8 @@ def watch(
     after = {}
     for node in limits.by_node:
         old, (load_kw, flow_kw) = before.get(node, LiveOverload(now_s)), flows_kw.get(node, (0.0, 0.0))
-        rating_kw = limits.passed_rating_kw(node, slot_at(now_s), flow_kw / OVER_SHARE)
+        counted_kw = float(limits.reactive(node).counted_kw(load_kw, flow_kw - load_kw))
+        rating_kw = limits.passed_rating_kw(node, slot_at(now_s), counted_kw / OVER_SHARE)
         is_load_over = bool(limits.passed_rating_kw(node, slot_at(now_s), load_kw / OVER_SHARE))
         worst_kw = load_kw + math.copysign(power_kw, load_kw)
         is_near = (
@@ -74,11 +81,8 @@ def watch(
             if now_s - new.over_since_s >= CONFIRM_S:
                 if not new.alarm or new.is_import != (flow_kw > 0):
                     # It stands until the alarm clears, so it tells of one moment and says which.
-                    when, new.is_import = limits.days.in_words(now_s), flow_kw > 0
-                    reason = (
-                        f"{node} carried {flow_kw:.1f} kW at {when}, past its rating of {rating_kw:g} kW."
-                    )
-                    new.alarm = Condition("overload", reason, node)
+                    new.alarm = overload(node, flow_kw, f"at {limits.days.in_words(now_s)}", rating_kw)
+                    new.is_import = flow_kw > 0
                 new.alarm_until_s = now_s + CLEAR_S
         new.is_confirmed = new.load_kw is not None and (old.is_confirmed or new.alarm is not None)
         if new.load_kw is not None or new.alarm:

@@ -22,6 +22,7 @@ from feedercast.outputs import (
 )
 from feedercast.site.node import MAX_LAG_STEPS, Node, NodeModel
 from feedercast.site.orders import OrderBook
+from feedercast.site.overloads import overload
 from feedercast.site.state import State
 from feedercast.slots import STEP_S
 
@@ -123,10 +124,9 @@ def node_conditions(node: Node, limits: Limits, usual_lag_steps: int) -> Iterato
     yield from _model_conditions(node.id, node.model)
     if not limits.is_rated(node.id):
         return
-    if passed_kw := limits.passed_rating_kw(node.id, node.flow_slot, node.flow_kw * (1 - TOLERANCE)):
+    if passed_kw := limits.passed_rating_kw(node.id, node.flow_slot, node.counted_kw * (1 - TOLERANCE)):
         when = f"in the half-hour from {limits.days.in_words(node.flow_slot * STEP_S)}"
-        reason = f"{node.id} carried {node.flow_kw:.1f} kW {when}, past its rating of {passed_kw:g} kW."
-        yield Condition("overload", reason, node.id)
+        yield overload(node.id, node.flow_kw, when, passed_kw)
     if transformer := limits.transformers.get(node.id):
         yield from node.heat.conditions(node.id, transformer, node.model.slot)
     if node.alarming_risk is not None:

@@ -8,7 +8,7 @@ from feedercast_sim.report import figure as draw
 from feedercast_sim.report.figure import Figure, Json, axis
 from feedercast_sim.report.timeline import Panel
 from feedercast_sim.scoring.heating import Heating
-from feedercast_sim.simulation.case import Case
+from feedercast_sim.simulation.case import Added, Case
 
 
 def heat_panels(case: Case, node: str, shown: range, fine_battery_kw: Floats | None = None) -> list[Panel]:
@@ -46,7 +46,8 @@ def daily_hot_spots(
 
 
 def _hot_spot_c(case: Case, node: str, slots: range, battery_kw: Floats | float = 0.0) -> Floats:
-    return np.asarray(np.fmax.reduce(Heating.of(case, node, slots, battery_kw).heat.hot_spot_c, axis=1))
+    heat = Heating.of(case, node, slots, Added(battery_kw)).heat
+    return np.asarray(np.fmax.reduce(heat.hot_spot_c, axis=1))
 
 
 def _limit(case: Case, node: str, count: int) -> Json:

@@ -10,7 +10,7 @@ from feedercast.config import Asset
 from feedercast.slots import STEP_HOURS, Floats
 from feedercast_sim.scoring.energy import energy_kwh, full_cycles
 from feedercast_sim.scoring.loading import Loading
-from feedercast_sim.simulation.case import Case
+from feedercast_sim.simulation.case import Added, Case
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,17 @@ class AssetScores:
         """On the scored days, without the assets and with them."""
         case = self.case
         without = Loading.of(case, node, case.scored)
-        return without, Loading.of(case, node, case.scored, self._at_node_kw(node))
+        added = Added(
+            *(self._at_node_kw(node, each) for each in (case.config.batteries, case.config.curtailable))
+        )
+        return without, Loading.of(case, node, case.scored, added)
 
     def daily_range_kw(self, node: str) -> pd.DataFrame:
         """Each scored day's highest and lowest half-hour, without the assets and with them."""
         case = self.case
         load_kw = case.load_kw(node, case.scored)
-        flows_kw = pd.DataFrame({"without": load_kw, "with": load_kw + self._at_node_kw(node).mean(axis=1)})
+        added_kw = self._at_node_kw(node, case.config.assets).mean(axis=1)
+        flows_kw = pd.DataFrame({"without": load_kw, "with": load_kw + added_kw})
         by_day = flows_kw.groupby(case.day_numbers(case.scored)).agg(["max", "min"])
         return by_day.set_axis(pd.DatetimeIndex(case.dates(case.scored)))
 
@@ -79,8 +83,8 @@ class AssetScores:
         parts_kw = [shares[each.id] * self.added_kw[each.id] for each in assets if each.id in shares]
         return np.asarray(np.sum(parts_kw, axis=0).mean(axis=1)) if parts_kw else None
 
-    def _at_node_kw(self, node: str) -> Floats:
-        shares = self.case.config.carrying()[node]
-        return np.asarray(
-            sum(share * self.added_kw[name][self.case.scored_rows] for name, share in shares.items())
-        )
+    def _at_node_kw(self, node: str, assets: Iterable[Asset]) -> Floats:
+        """On the scored days, at the file's interval."""
+        shares, rows = self.case.config.carrying()[node], self.case.scored_rows
+        parts_kw = (shares[each.id] * self.added_kw[each.id][rows] for each in assets if each.id in shares)
+        return np.asarray(sum(parts_kw, np.zeros(())))

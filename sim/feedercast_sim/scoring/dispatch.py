@@ -14,7 +14,7 @@ from feedercast_sim.policies.rule import follow, tuned_rule
 from feedercast_sim.scoring.energy import energy_kwh, full_cycles
 from feedercast_sim.scoring.loading import Loading, Overloads
 from feedercast_sim.simulation.battery import IDLE, Trace
-from feedercast_sim.simulation.case import Case
+from feedercast_sim.simulation.case import Added, Case
 
 WORST_DAYS = 10
 PEAK_SCORES = ("mean_peak_kw", "worst_days_peak_kw", "max_peak_kw")
@@ -83,7 +83,7 @@ class GridMeter:
     def _worst_overloads(self, fine_battery_kw: Floats) -> Overloads:
         case = self._case
         each = [
-            Overloads.of(case, node, case.scored, share * fine_battery_kw)
+            Overloads.of(case, node, case.scored, Added(share * fine_battery_kw))
             for node, share in case.battery_shares().items()
         ]
         is_over, excess_kw = zip(*each, strict=True)
@@ -121,7 +121,7 @@ class DispatchScores:
     def loading(self, node: str, policy: str) -> Loading:
         """On the scored days, of a node that carries the battery's power."""
         case, battery_kw = self.case, self.traces[policy].fine_kw[self.case.scored_rows]
-        return Loading.of(case, node, case.scored, case.battery_shares()[node] * battery_kw)
+        return Loading.of(case, node, case.scored, Added(case.battery_shares()[node] * battery_kw))
 
 
 def score_dispatch(

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feedercast.forecast.heat import MEMORY_STEPS
+from feedercast.reactive import ONLY_REAL, Reactive
 from feedercast.slots import DAY_STEPS, Floats
 from feedercast.thermal import STEP_MINUTES, Heat, Thermostat, Transformer, held_flow_kw, held_temperature_c
-from feedercast_sim.simulation.case import Case
+from feedercast_sim.simulation.case import NOTHING_ADDED, Added, Case
 
 _AGEING_MINUTES = 5  # ageing doubles every 6 K, so the end of a longer step would overstate it
 
@@ -26,14 +27,16 @@ class HeatFacts(NamedTuple):
     assumed_c: float  # the temperature that stood in for it
 
 
-class Recovery(NamedTuple):
-    """How a battery gets back what it has spent on relief."""
+class Reliever(NamedTuple):
+    """What takes load off a transformer. By default the load itself falls, and never comes back."""
 
-    power_kw: float
-    ratio: float  # kWh that it must move for each that it has spent
+    recovery_kw: float = 0.0  # at which a battery gets back what it has spent
+    recovery_ratio: float = 0.0  # kWh that it must move for each that it has spent
+    margin_k: float = 0.0
+    reactive: Reactive = ONLY_REAL
 
 
-NO_RECOVERY = Recovery(0.0, 0.0)
+LESS_LOAD = Reliever()
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Heating:
     start: Heat
 
     @classmethod
-    def of(cls, case: Case, node: str, slots: range, battery_kw: Floats | float = 0.0) -> Self:
+    def of(cls, case: Case, node: str, slots: range, added: Added = NOTHING_ADDED) -> Self:
         """With no readings before `slots`, the day before is taken to have been like the first."""
         transformer, before = case.limits.transformers[node], range(slots.start - MEMORY_STEPS, slots.start)
         temperature_c = case.temperature_c(range(before.start, slots.stop + DAY_STEPS))
@@ -58,7 +61,7 @@ class Heating:
             first_day = range(slots.start, slots.start + MEMORY_STEPS)
             past_kw, past_c = case.load_kw(node, first_day), outside_c[MEMORY_STEPS:][past]
         start = transformer.run(held_flow_kw(past_kw), past_c).at(-1)
-        flow_kw = case.counted_kw(node, slots) + battery_kw
+        flow_kw = case.counted_kw(node, slots, added)
         return cls(
             transformer, flow_kw, outside_c[rows], np.isnan(held_temperature_c(temperature_c))[rows], start
         )
@@ -93,14 +96,14 @@ class Heating:
             self.transformer.settings.ambient_c,
         )
 
-    def relief_kw(self, sign: int, recovery: Recovery = NO_RECOVERY, margin_k: float = 0.0) -> Floats:
+    def relief_kw(self, sign: int, by: Reliever = LESS_LOAD) -> Floats:
         """What a thermostat takes off each step's import (`sign` 1) or export, to end it within the limits.
 
         What was taken off earlier has left the oil cooler, so this is less than the overload alone suggests.
         It is negative while a battery recovers, which it does as fast as the limits allow.
         """
         per_row, unit = self.flow_kw.shape[1], self.transformer
-        thermostat = Thermostat(unit, margin_k, STEP_MINUTES / per_row)
+        thermostat = Thermostat(unit, by.margin_k, STEP_MINUTES / per_row)
         load_kw, outside_c = sign * held_flow_kw(self.flow_kw.ravel()), self.outside_c.repeat(per_row)
         is_read, most_kw = np.isfinite(self.flow_kw).ravel(), unit.most_kw(sign)
         search = _Search(thermostat, self._alone, is_read & (load_kw > 0), load_kw > most_kw, per_row)
@@ -109,11 +112,12 @@ class Heating:
         step, heat = search.next_overload(0, self.start)
         while step < len(load_kw):
             carried = thermostat.carried(heat, outside_c[step])
-            beyond_kw = load_kw[step] - min(float(thermostat.most_kw(carried)), most_kw)
-            taken_kw = max(beyond_kw, -recovery.power_kw, -owed_kw) if is_read[step] else 0.0
-            owed_kw += recovery.ratio * taken_kw if taken_kw > 0 else taken_kw
+            limit_kw = min(float(thermostat.most_kw(carried)), most_kw)
+            beyond_kw = load_kw[step] - float(by.reactive.flow_limit_kw(limit_kw, load_kw[step]))
+            taken_kw = max(beyond_kw, -by.recovery_kw, -owed_kw) if is_read[step] else 0.0
+            owed_kw += by.recovery_ratio * taken_kw if taken_kw > 0 else taken_kw
             relief_kw[step] += taken_kw
-            step, heat = step + 1, thermostat.after(carried, load_kw[step] - taken_kw)
+            step, heat = step + 1, thermostat.after(carried, by.reactive.counted_kw(load_kw[step], -taken_kw))
             if not (taken_kw or owed_kw):
                 step, heat = search.next_overload(step, heat)
         return relief_kw.reshape(self.flow_kw.shape)

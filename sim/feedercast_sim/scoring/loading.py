@@ -17,7 +17,7 @@ from feedercast.slots import STEP_HOURS, Floats
 from feedercast_sim.scoring.energy import energy_kwh
 from feedercast_sim.scoring.heating import HeatFacts, Heating
 from feedercast_sim.simulation.basis import Basis
-from feedercast_sim.simulation.case import Case
+from feedercast_sim.simulation.case import NOTHING_ADDED, Added, Case
 
 
 class Overloads(NamedTuple):
@@ -27,10 +27,10 @@ class Overloads(NamedTuple):
     excess_kw: Floats  # never negative; NaN in gaps
 
     @classmethod
-    def of(cls, case: Case, node: str, slots: range, battery_kw: Floats | float = 0.0) -> Self:
+    def of(cls, case: Case, node: str, slots: range, added: Added = NOTHING_ADDED) -> Self:
         if node in case.limits.transformers:
-            return cls.of_heat(Heating.of(case, node, slots, battery_kw))
-        flow_kw = case.counted_kw(node, slots) + battery_kw
+            return cls.of_heat(Heating.of(case, node, slots, added))
+        flow_kw = case.counted_kw(node, slots, added)
         over_kw = case.limits.ratings(node, slots).excess_kw(flow_kw.T).T
         return cls(over_kw > 0, over_kw)
 
@@ -61,8 +61,8 @@ class Loading:
     heat: HeatFacts | None = None  # of a transformer
 
     @classmethod
-    def of(cls, case: Case, node: str, slots: range, battery_kw: Floats | float = 0.0) -> Self:
-        flow_kw, ratings = case.counted_kw(node, slots) + battery_kw, nameplates(case, node, slots)
+    def of(cls, case: Case, node: str, slots: range, added: Added = NOTHING_ADDED) -> Self:
+        flow_kw, ratings = case.counted_kw(node, slots, added), nameplates(case, node, slots)
         if np.isnan(flow_kw).all():
             return cls()
         shares = shares_of_rating(flow_kw, ratings)
@@ -72,10 +72,10 @@ class Loading:
         if not is_rated:
             return cls(peak_kw, time)
         if node in case.limits.transformers:
-            heating = Heating.of(case, node, slots, battery_kw)
+            heating = Heating.of(case, node, slots, added)
             over, heat = Overloads.of_heat(heating), heating.facts(case, slots)
         else:
-            over, heat = Overloads.of(case, node, slots, battery_kw), None
+            over, heat = Overloads.of(case, node, slots, added), None
         days = len(np.unique(case.day_numbers(slots)[over.is_over.any(axis=1)]))
         rating_kw = float(ratings.towards(1 if peak_kw > 0 else -1)[row])
         return cls(peak_kw, time, rating_kw, days, over.hours, over.kwh, case.basis(node), heat)

@@ -99,7 +99,7 @@ class SimulatedAssets:
         for name, battery in self.batteries.items():
             told, asked_kw = IDLE, 0.0
             if isinstance(command := commands.get(name), Command):
-                told = battery_command(command)
+                told = self._as_told(command, self._nodes[name])
                 asked_kw = loop.battery_kw(command, self._nodes[name], loads_kw)
             self._add(flows_kw, name, battery.run_steady(told, asked_kw, column, end_s))
         for name, output_kw in self._settled_kw(caps, wanted_kw, flows_kw).items():
@@ -107,6 +107,13 @@ class SimulatedAssets:
             asset.added_kw[row, column] -= asset.settings.sign * held_kw * hours * 3600 / self._interval_s
             if asset.settings.direction == "import":
                 asset.owed_kwh += held_kw * hours
+
+    def _as_told(self, command: Command, node: str) -> BatteryCommand:
+        """For the record. A limit in kVA or amps is given as the kW that it came to at the mean load."""
+        if all(each.power_factor == 1 for each in command.bounds):
+            return battery_command(command)
+        loads_kw = {name: float(kw[self._row].mean()) for name, kw in self._load_kw.items()}
+        return BatteryCommand(*loop.at_own_node(command.battery_kw, command.bounds, node, loads_kw))
 
     def _settled_kw(
         self, caps: Mapping[str, Cap], wanted_kw: Mapping[str, float], flows_kw: dict[str, float]

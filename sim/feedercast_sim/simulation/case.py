@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from math import isnan
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,16 @@ WARM_UP_DAYS = 14
 
 Covariate = Weather | Prices | PointForecast
 Kind = TypeVar("Kind", bound=Covariate)
+
+
+class Added(NamedTuple):
+    """To a node's flow. Arrays have a row per half-hour, at the file's own interval."""
+
+    batteries_kw: Floats | float = 0.0
+    caps_kw: Floats | float = 0.0
+
+
+NOTHING_ADDED = Added()
 
 
 @dataclass(frozen=True)
@@ -92,8 +102,13 @@ class Case:
             return self.load_kw(node, slots)[:, None]
         return _window(self._summed(node, self.fine_kw), self.origin, slots)
 
-    def counted_kw(self, node: str, slots: range) -> Floats:
-        """What is set against its rating: `fine_load_kw`, or for a sum of phases three times the worst."""
+    def counted_kw(self, node: str, slots: range, added: Added = NOTHING_ADDED) -> Floats:
+        """What is set against its rating, with its worst phase and its reactive power."""
+        load_kw = self._worst_load_kw(node, slots) + added.caps_kw
+        return self.limits.reactive(node).counted_kw(load_kw, added.batteries_kw)
+
+    def _worst_load_kw(self, node: str, slots: range) -> Floats:
+        """`fine_load_kw`, or for a sum of phases three times the worst."""
         if self.node(node).members != "phases":
             return self.fine_load_kw(node, slots)
         each_kw = np.array([self.fine_load_kw(phase, slots) for phase in self.node(node).sum_of])
@@ -178,9 +193,16 @@ class Case:
 
     def at_battery(self, bounds_of: Callable[[str, range], Bounds], slots: range) -> Bounds:
         """The limits of every node that carries the battery's power, as limits on its own node's flow."""
-        own_kw, tightest = self.load_kw(self.battery.node, slots), bounds_of(self.battery.node, slots)
+
+        def real_bounds(node: str) -> Bounds:
+            reactive, load_kw = self.limits.reactive(node), self.load_kw(node, slots)
+            rated = self.limits.ratings(node, slots)
+            real_kw = [reactive.flow_limit_kw(rated.towards(sign), sign * load_kw) for sign in SIGNS.values()]
+            return Bounds(*np.minimum(bounds_of(node, slots), real_kw))
+
+        own_kw, tightest = self.load_kw(self.battery.node, slots), real_bounds(self.battery.node)
         for node, share in list(self.battery_shares().items())[1:]:
-            load_kw, bounds = self.load_kw(node, slots), bounds_of(node, slots)
+            load_kw, bounds = self.load_kw(node, slots), real_bounds(node)
             rooms_kw = np.array([bounds.import_kw - load_kw, bounds.export_kw + load_kw]) / share
             tightest = Bounds(*np.fmin(tightest, rooms_kw + np.array([own_kw, -own_kw])))
         return tightest

@@ -1,7 +1,7 @@
 """The load that counts against a node's rating: that of its worst phase, and in the rating's own unit.
 
 It is given as the kW of a balanced load with the same current, at the power factor of the node's peak. A
-battery's kW add to that as they do to the load itself, so whatever follows needs to know of no phases.
+battery acts on that as it does on the load itself, so whatever follows needs to know of no phases.
 """
 
 from dataclasses import replace
@@ -45,10 +45,12 @@ def judged_site(case: Case) -> Case:
         if node in summed | billed and judged is not case:
             own_kw, counted_kw = (np.abs(each.metered_kw[node]) for each in (case, judged))
             peak = np.nanargmax(counted_kw)
-            lowered = _scaled(case.node(node), min(own_kw[peak] / counted_kw[peak], 1))
-            basis = judged.basis(node)
-            basis = replace(basis, kw_per_unit=Basis.of(lowered, Measured()).kw_per_unit)
-            judged = replace(case.with_node(lowered), bases=case.bases | {node: basis})
+            factor, basis = min(own_kw[peak] / counted_kw[peak], 1), judged.basis(node)
+            if basis.unit != "kW":  # so that its rating is still answered with its own figure
+                basis = replace(basis, kw_per_unit=factor * basis.kw_per_unit)
+            judged = replace(
+                case.with_node(_times(case.node(node), factor)), bases=case.bases | {node: basis}
+            )
         case = judged
     feeders = (node.id for node in case.config.nodes if node.members == "phases")
     return replace(case, bases=case.bases | {node: judged_alone(case, node).basis(node) for node in feeders})
@@ -117,13 +119,6 @@ def _as_phase(phase: NodeConfig, feeder: NodeConfig) -> NodeConfig:
     if rated.rating_amps and rated.voltage_v and rated.phases == 3:
         return replace_keys(rated, phases=1, voltage_v=rated.voltage_v / sqrt(3))
     return rated if rated is phase else _times(rated, PHASE_SHARE)
-
-
-def _scaled(node: NodeConfig, factor: float) -> NodeConfig:
-    """Its ratings in kW, times `factor`. One in kVA or amps keeps its figure."""
-    if node.power_factor and "kw" not in node.rating_units():
-        return replace_keys(node, power_factor=factor * node.power_factor)
-    return _times(node, factor)
 
 
 def _times(node: NodeConfig, factor: float) -> NodeConfig:

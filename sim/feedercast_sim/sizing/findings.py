@@ -20,7 +20,7 @@ from feedercast_sim.report.words import (
     what_was_judged,
 )
 from feedercast_sim.scoring.loading import Loading, Overloads
-from feedercast_sim.simulation.case import WARM_UP_DAYS
+from feedercast_sim.simulation.case import WARM_UP_DAYS, Added
 from feedercast_sim.sizing.growth import Growth
 from feedercast_sim.sizing.need import Size
 from feedercast_sim.sizing.study import TRIED_NODES, NodeStudy, Question, Sizing
@@ -126,6 +126,8 @@ def _verdict(node: NodeStudy, sizing: Sizing) -> Finding:
     need = _need(sizing)
     if sizing.hopeless_from:
         reason = f"From {sizing.hopeless_from} it is too seldom within its limit for one to recover."
+        if sizing.is_reactive_too_high:
+            reason = f"On {sizing.hopeless_from} its reactive power alone passes its limit."
         return Finding(f"{subject} can't be held by any battery.", f"{reason} {need}", True)
     if not sizing.least:
         return Finding(f"{subject} needs a battery.", f"{need} For its size, {NEEDS_VOLTS}.", True)
@@ -172,7 +174,7 @@ def _replayed(found: Found) -> str:
             f"It added no overload to {listed(case.battery.upstream)}, and held in a replay of the whole file"
         )
     if trace:
-        is_over = Overloads.of(case, case.battery.node, case.played, trace.fine_kw).is_over.any(axis=1)
+        is_over = Overloads.of(case, case.battery.node, case.played, Added(trace.fine_kw)).is_over.any(axis=1)
         if is_over.any():
             last = case.days.day_of(case.played[int(np.flatnonzero(is_over)[-1])])
             return f"{held}, except until {last}, while the agent was new."
@@ -224,22 +226,18 @@ def _settings(nodes: Sequence[NodeStudy]) -> Finding:
 
 
 def _allowances(sized: Sequence[tuple[NodeStudy, Sizing]]) -> Iterator[str]:
-    """The greatest of each kind that any size has."""
-    power_factors, margins_k = [], []
+    margins_k = []
     for node, sizing in sized:
         stated, allowed = node.case.node(node.id), sizing.sized_node
         assert allowed
-        if allowed.power_factor and allowed.power_factor != stated.power_factor:
-            power_factors.append(allowed.power_factor)
         if (
             allowed.transformer
             and stated.transformer
             and allowed.transformer.margin_k > stated.transformer.margin_k
         ):
             margins_k.append(allowed.transformer.margin_k)
-    if power_factors:
-        lowest = min(power_factors)
-        yield f"It takes off no reactive power, so the power factor falls as it works, to {lowest:g}."
+    if any(node.id in node.case.limits.reactives for node, _ in sized):
+        yield "It takes off no reactive power, so it needs more kW than the load's excess."
     if margins_k:
         yield f"It keeps up to {max(margins_k):g} K in hand, for the load's swings within each half-hour."
 

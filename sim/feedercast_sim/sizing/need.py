@@ -18,8 +18,9 @@ import numpy as np
 
 from feedercast.config import BatteryConfig
 from feedercast.limits import SIGNS, TOLERANCE, Bounds
+from feedercast.reactive import ONLY_REAL, Reactive
 from feedercast.slots import DAY_STEPS, STEP_HOURS, WEEK_STEPS, Floats
-from feedercast_sim.scoring.heating import Heating, Recovery
+from feedercast_sim.scoring.heating import Heating, Reliever
 from feedercast_sim.simulation.case import Case
 
 BISECTIONS = 18
@@ -44,7 +45,7 @@ class Size(NamedTuple):
 class Need:
     """In one direction. Arrays have a value per half-hour: the highest in it."""
 
-    excess_kw: Floats  # past the rating
+    excess_kw: Floats  # to be taken off; infinite if the reactive power alone passes the rating
     drawdown_kwh: Floats  # below full for import, and above empty for export
 
     @classmethod
@@ -53,7 +54,7 @@ class Need:
 
         Each kWh of excess moves the store by `kwh_per_kwh`, and each kWh of recovery by its inverse.
         """
-        beyond_kw = np.nan_to_num(beyond_kw.clip(min=-power_kw))
+        beyond_kw = np.nan_to_num(beyond_kw.clip(min=-power_kw), posinf=np.inf)
         drawn_kw = np.where(beyond_kw > 0, beyond_kw * kwh_per_kwh, beyond_kw / kwh_per_kwh)
         drawn_kwh = np.cumsum(drawn_kw) * STEP_HOURS / beyond_kw.shape[1]
         drawdown_kwh = (drawn_kwh - np.minimum.accumulate(drawn_kwh.clip(max=0))).round(_KWH_DIGITS)
@@ -80,23 +81,31 @@ class IdealControl:
     ratings: Bounds
     battery: BatteryConfig  # every setting but its size
     heating: Heating | None = None  # of a transformer, in place of the ratings
+    reactive: Reactive = ONLY_REAL
 
     @classmethod
     def of(cls, case: Case) -> Self:
         node, slots = case.battery.node, case.played
         heating = Heating.of(case, node, slots) if node in case.limits.transformers else None
-        return cls(case.fine_load_kw(node, slots), case.limits.ratings(node, slots), case.battery, heating)
+        ratings, reactive = case.limits.ratings(node, slots), case.limits.reactive(node)
+        return cls(case.fine_load_kw(node, slots), ratings, case.battery, heating, reactive)
 
     def needs(self, power_kw: float) -> list[Need]:
         """For import and for export, if it can recover at this power."""
         needs = []
         for sign in SIGNS.values():
-            kwh_per_kwh = self.battery.round_trip_efficiency ** (-sign / 2)
+            load_kw, kwh_per_kwh = sign * self.fine_kw, self.battery.round_trip_efficiency ** (-sign / 2)
             if self.heating:
                 margin_k = self.heating.transformer.settings.margin_k
-                beyond_kw = self.heating.relief_kw(sign, Recovery(power_kw, kwh_per_kwh**2), margin_k)
+                beyond_kw = self.heating.relief_kw(
+                    sign, Reliever(power_kw, kwh_per_kwh**2, margin_k, self.reactive)
+                )
             else:
-                beyond_kw = sign * self.fine_kw - self.ratings.towards(sign)[:, None]
+                beyond_kw = load_kw - self.reactive.flow_limit_kw(
+                    self.ratings.towards(sign)[:, None], load_kw
+                )
+            if self.reactive.power_factor < 1:
+                beyond_kw[(load_kw > 0) & (beyond_kw >= load_kw)] = np.inf
             needs.append(Need.of(beyond_kw, kwh_per_kwh, power_kw))
         return needs
 

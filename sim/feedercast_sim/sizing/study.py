@@ -48,6 +48,7 @@ class Sizing:
     flexibility: Sequence[Window] = ()
     least: Size | None = None  # under ideal control; None if no battery is needed, or none would do
     hopeless_from: date | None = None
+    is_reactive_too_high: bool = False  # that is why; otherwise a battery could not recover
     sized_node: NodeConfig | None = None  # with the allowances on which `least` rests
     found: Found | None = None  # if the agent was tried
 
@@ -148,6 +149,9 @@ def _sizing(case: Case, growth: Growth) -> Sizing:
     sizing = Sizing(growth, loading, windows(case, case.battery.node))
     allowed_for = for_battery(case) if loading.basis.has_kw else case
     ideal = IdealControl.of(allowed_for)
+    if (is_beyond := np.isinf([need.excess_kw for need in ideal.least_needs]).any(axis=0)).any():
+        day = case.days.day_of(case.played[int(is_beyond.argmax())])
+        return replace(sizing, hopeless_from=day, is_reactive_too_high=True)
     rows = [row for need in ideal.least_needs if (row := need.never_recovers_from()) is not None]
     if rows:
         return replace(sizing, hopeless_from=case.days.day_of(case.played[min(rows)]))

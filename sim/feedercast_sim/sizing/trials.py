@@ -17,7 +17,7 @@ from feedercast_sim.parallel import Progress
 from feedercast_sim.replay.drive import drive
 from feedercast_sim.scoring.loading import Loading
 from feedercast_sim.simulation.battery import Trace
-from feedercast_sim.simulation.case import WARM_UP_DAYS, Case
+from feedercast_sim.simulation.case import WARM_UP_DAYS, Added, Case
 from feedercast_sim.simulation.feeder import SimulatedFeeder
 from feedercast_sim.sizing.need import IdealControl, Need, Size
 from feedercast_sim.sizing.upstream import harmed
@@ -46,7 +46,9 @@ class Run:
             pass
         assert feeder.trace is not None
         battery_kw = feeder.trace.fine_kw[case.scored_rows]
-        return cls(Loading.of(case, node, case.scored, battery_kw), feeder.trace, harmed(case, battery_kw))
+        return cls(
+            Loading.of(case, node, case.scored, Added(battery_kw)), feeder.trace, harmed(case, battery_kw)
+        )
 
     @property
     def held(self) -> bool:

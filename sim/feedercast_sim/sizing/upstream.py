@@ -10,7 +10,7 @@ from feedercast.config import Config
 from feedercast.limits import TOLERANCE
 from feedercast.slots import Floats
 from feedercast_sim.scoring.loading import Overloads
-from feedercast_sim.simulation.case import Case
+from feedercast_sim.simulation.case import Added, Case
 
 
 def nodes_above(config: Config, nodes: Iterable[str]) -> dict[str, list[str]]:
@@ -64,7 +64,7 @@ def harmed(case: Case, battery_kw: Floats) -> list[str]:
     """The nodes upstream to which this power adds an overload, on the scored days."""
     found = []
     for node in case.battery.upstream:
-        before, after = (Overloads.of(case, node, case.scored, kw) for kw in (0.0, battery_kw))
+        before, after = (Overloads.of(case, node, case.scored, Added(kw)) for kw in (0.0, battery_kw))
         if (after.is_over & ~before.is_over).any() or after.kwh > (1 + TOLERANCE) * before.kwh:
             found.append(node)
     return found
