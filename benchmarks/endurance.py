@@ -34,7 +34,7 @@ from feedercast.gateway.storage.store import Store
 from feedercast.messages import render_input
 from feedercast.slots import DAY_STEPS, STEP_S, iso_slot
 from feedercast.solver.process import SolverProcess
-from feedercast.transports.mqtt.client import Connected, Delivered, Pong, Received
+from feedercast.transports.mqtt.interface import Connected, Delivered, Pong, Received
 from tests.broker import Broker, Client, free_port
 from tests.gateway.rig import BATTERY, IN, OUT, START, Rig, load_kw, send
 

@@ -23,7 +23,7 @@ from feedercast.messages import render
 from feedercast.outputs import Command
 from feedercast.site import Site, handle_and_solve
 from feedercast.slots import STEP_S, slot_at
-from feedercast.transports.mqtt.client import SELECT_FILES
+from feedercast.transports.mqtt.connection import SELECT_FILES
 from tests.broker import HOST, Broker, Client, free_port, wait_for
 from tests.fleet.cases import solver
 from tests.fleet.rig import FleetRig, write_fleet

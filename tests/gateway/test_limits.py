@@ -11,7 +11,7 @@ from feedercast.gateway.storage import outbox
 from feedercast.messages import Message, render
 from feedercast.outputs import Cap, Command
 from feedercast.runtime import flood
-from feedercast.transports.mqtt import client as mqtt
+from feedercast.transports.mqtt.connection import INBOX_BYTES, Inbox
 from tests.gateway.rig import START, reading
 from tests.runtime.support import Runner
 from tests.site.support import BATTERY, config
@@ -105,8 +105,8 @@ def test_a_flooding_source_is_refused_until_it_slows_and_no_other_is(monkeypatch
 
 
 def test_a_full_inbox_holds_the_network_back_and_drops_nothing():
-    box, taken = mqtt.Inbox(), []
-    threading.Thread(target=lambda: [box.put_when_room(n, mqtt.INBOX_BYTES // 4) for n in range(40)]).start()
+    box, taken = Inbox(), []
+    threading.Thread(target=lambda: [box.put_when_room(n, INBOX_BYTES // 4) for n in range(40)]).start()
     while sum(map(len, taken)) < 40:
         taken.append(box.take_all(60))
     assert [number for group in taken for number in group] == list(range(40))

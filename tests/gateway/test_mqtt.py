@@ -12,14 +12,9 @@ from feedercast.gateway.session import agent_session, former_topics
 from feedercast.gateway.storage.store import Store
 from feedercast.site import Site
 from feedercast.transports.mqtt import client as mqtt
-from feedercast.transports.mqtt.client import (
-    MAX_PACKET_BYTES,
-    Connected,
-    Connection,
-    Received,
-    ReconnectingClient,
-    Session,
-)
+from feedercast.transports.mqtt.client import ReconnectingClient
+from feedercast.transports.mqtt.connection import MAX_PACKET_BYTES, Connection
+from feedercast.transports.mqtt.interface import Connected, Received, Session
 from tests.broker import wait_for
 from tests.gateway.cable import Cable
 from tests.gateway.rig import IN, START, Rig, inputs, send

@@ -9,7 +9,9 @@ from feedercast.credentials import Credentials
 from feedercast.gateway.storage.outbox import RETRY_S, Outbox
 from feedercast.messages import Message
 from feedercast.transports.mqtt import client as mqtt
-from feedercast.transports.mqtt.client import Connected, Delivered, Received, ReconnectingClient, Session
+from feedercast.transports.mqtt.client import ReconnectingClient
+from feedercast.transports.mqtt.connection import KEEPALIVE_S
+from feedercast.transports.mqtt.interface import Connected, Delivered, Received, Session
 from tests.broker import Broker, Client, wait_for
 from tests.gateway.rig import BATTERY, START, Rig
 from tests.gateway.strict_broker import NOT_AUTHORIZED, StrictBroker
@@ -94,7 +96,7 @@ def test_a_broker_that_retains_nothing_and_takes_only_small_packets_keeps_the_li
 )
 def test_a_subscription_is_a_fault_until_it_is_granted(tmp_path, monkeypatch, answer, said):
     monkeypatch.setattr(mqtt, "RESUBSCRIBE_S", 0.05)
-    monkeypatch.setattr(mqtt, "ANSWER_S", 0.5)
+    monkeypatch.setattr("feedercast.transports.mqtt.connection.ANSWER_S", 0.5)
     with StrictBroker() as broker:
         broker.grants["in/#"] = answer
         with started(client_for(Rig(tmp_path, broker.port), ["meter", "in/#"])) as ours:
@@ -135,7 +137,7 @@ def test_the_client_pings_as_often_as_the_broker_asks(tmp_path):
     with StrictBroker() as broker:
         broker.keepalive_s = 1
         with started(client_for(Rig(tmp_path, broker.port))):
-            wait_for(lambda: broker.pings, timeout_s=mqtt.KEEPALIVE_S / 2)
+            wait_for(lambda: broker.pings, timeout_s=KEEPALIVE_S / 2)
 
 
 def test_an_agent_that_may_miss_a_pause_says_so_and_holds_its_battery(tmp_path):

@@ -12,7 +12,8 @@ import pytest
 from feedercast.credentials import load_credentials
 from feedercast.gateway.session import last_will
 from feedercast.runtime.decoder import Decoder
-from feedercast.transports.mqtt.client import ReconnectingClient, Session
+from feedercast.transports.mqtt.client import ReconnectingClient
+from feedercast.transports.mqtt.interface import Session
 from tests import needs
 from tests.broker import HOST, Broker, Client, free_port, wait_for
 from tests.gateway.rig import BATTERY, IN, OUT, START, Rig, inputs, send

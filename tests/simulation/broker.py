@@ -9,7 +9,7 @@ from typing import NamedTuple
 from paho.mqtt import client as paho
 
 from feedercast.devices.mapping import RawMessage
-from feedercast.transports.mqtt import client as mqtt
+from feedercast.transports.mqtt import interface as mqtt
 
 topic_matches_sub = cache(paho.topic_matches_sub)
 

@@ -21,7 +21,7 @@ from feedercast.fleet.worker import TICK_S
 from feedercast.gateway.backlog import BacklogProbe
 from feedercast.gateway.tidy import read_tidy
 from feedercast.messages import supersedes
-from feedercast.transports.mqtt import client as mqtt
+from feedercast.transports.mqtt import interface as mqtt
 from tests.fleet.desk import DictTable
 from tests.simulation.broker import Client, Packet
 from tests.simulation.case import IN, SITE_ID

@@ -31,7 +31,7 @@ from feedercast.runtime.interlock import COMMAND_LINE
 from feedercast.runtime.runner import SiteRunner
 from feedercast.services.poller import Poller
 from feedercast.site import Solve
-from feedercast.transports.mqtt.client import Connected, Delivered, Received, Session
+from feedercast.transports.mqtt.interface import Connected, Delivered, Received, Session
 from feedercast.transports.mqtt.requests import ReadRequests
 
 log = logging.getLogger(__name__)

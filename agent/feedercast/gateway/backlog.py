@@ -1,6 +1,6 @@
 """Whether a message from the broker is live, or had been waiting there."""
 
-from feedercast.transports.mqtt.client import Sender
+from feedercast.transports.mqtt.interface import Sender
 
 
 class BacklogProbe:

@@ -21,7 +21,7 @@ from feedercast.monitoring.assets import SiteAsset
 from feedercast.monitoring.latest import Driver, Latest, Onsets
 from feedercast.monitoring.metrics import Metrics
 from feedercast.outputs import Cap, Command, Plan
-from feedercast.transports.mqtt.client import MqttClient
+from feedercast.transports.mqtt.interface import MqttClient
 
 log = logging.getLogger(__name__)
 

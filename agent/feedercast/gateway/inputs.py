@@ -13,7 +13,7 @@ from dataclasses import replace
 from feedercast.devices.mapping import RawMessage
 from feedercast.gateway.backlog import BacklogProbe
 from feedercast.runtime.interlock import Origin
-from feedercast.transports.mqtt.client import Connected, MqttClient, Pong, Received, Session
+from feedercast.transports.mqtt.interface import Connected, MqttClient, Pong, Received, Session
 
 WINDOW = 20  # Mosquitto sends no more messages than these unacknowledged, and other brokers at least as many
 

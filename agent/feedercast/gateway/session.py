@@ -11,7 +11,7 @@ from feedercast.gateway.storage.store import Store
 from feedercast.messages import Message
 from feedercast.runtime.commit import Commit
 from feedercast.runtime.decoder import Decoder
-from feedercast.transports.mqtt.client import Session
+from feedercast.transports.mqtt.interface import Session
 
 
 def outputs_prefix(site_id: str) -> str:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 
 from feedercast.conditions import Condition
-from feedercast.transports.mqtt.client import SESSION_EXPIRY_S, Connected
+from feedercast.transports.mqtt.interface import SESSION_EXPIRY_S, Connected
 
 log = logging.getLogger(__name__)
 

@@ -15,15 +15,8 @@ from feedercast.gateway.session import outputs_prefix
 from feedercast.messages import Message, render_input
 from feedercast.multisite.replies import Replies
 from feedercast.runtime.decoder import inputs_prefix
-from feedercast.transports.mqtt.client import (
-    Connected,
-    Delivered,
-    Pong,
-    Received,
-    ReconnectingClient,
-    Sender,
-    Session,
-)
+from feedercast.transports.mqtt.client import ReconnectingClient
+from feedercast.transports.mqtt.interface import Connected, Delivered, Pong, Received, Sender, Session
 
 RETAINED_S = 2.0  # for retained statuses, beyond the round trip that brings most brokers'
 

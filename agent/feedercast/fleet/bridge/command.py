@@ -24,7 +24,8 @@ from feedercast.fleet.config import Fleet, load_fleet
 from feedercast.fleet.provision import prepare
 from feedercast.fleet.reloading import Reloader
 from feedercast.monitoring import logs
-from feedercast.transports.mqtt.client import ReconnectingClient, Session
+from feedercast.transports.mqtt.client import ReconnectingClient
+from feedercast.transports.mqtt.interface import Session
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from feedercast.devices.mapping import RawMessage
 from feedercast.fleet import wire
 from feedercast.fleet.bridge.routes import Routes
 from feedercast.gateway.backlog import BacklogProbe
-from feedercast.transports.mqtt.client import ClientEvent, Connected, Pong, Received
+from feedercast.transports.mqtt.interface import ClientEvent, Connected, Pong, Received
 
 STALL_S = 2.0  # without taking a message, after which some may have waited
 BACKLOG_S = 60.0  # of reading, after which a broker that is never quiet is taken to have no backlog

@@ -15,7 +15,8 @@ from feedercast.fleet.bridge.routes import Routes
 from feedercast.fleet.bridge.statuses import Statuses
 from feedercast.fleet.bridge.wills import Wills
 from feedercast.messages import Message, supersedes
-from feedercast.transports.mqtt.client import ClientEvent, Connected, Delivered, ReconnectingClient, Sender
+from feedercast.transports.mqtt.client import ReconnectingClient
+from feedercast.transports.mqtt.interface import ClientEvent, Connected, Delivered, Sender
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 from feedercast.messages import Message
-from feedercast.transports.mqtt.client import Connection, ReconnectingClient
+from feedercast.transports.mqtt.client import ReconnectingClient
+from feedercast.transports.mqtt.connection import Connection
 
 log = logging.getLogger(__name__)
 

@@ -20,7 +20,8 @@ from feedercast.runtime.decoder import Decoder
 from feedercast.services.sources import load_sources
 from feedercast.services.survey import ServiceSurvey
 from feedercast.transports.drivers import Drivers
-from feedercast.transports.mqtt.client import Connected, Received, ReconnectingClient, Session
+from feedercast.transports.mqtt.client import ReconnectingClient
+from feedercast.transports.mqtt.interface import Connected, Received, Session
 from feedercast.transports.mqtt.requests import ReadRequests
 from feedercast.transports.mqtt.topics import TopicMap
 

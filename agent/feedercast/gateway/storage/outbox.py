@@ -6,7 +6,7 @@ from itertools import chain, count, takewhile
 
 from feedercast.messages import Message, parse_command, supersedes
 from feedercast.outputs import Cap, Command
-from feedercast.transports.mqtt.client import MAX_IN_FLIGHT, Sender
+from feedercast.transports.mqtt.interface import MAX_IN_FLIGHT, Sender
 
 log = logging.getLogger(__name__)
 

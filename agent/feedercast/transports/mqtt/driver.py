@@ -13,8 +13,9 @@ from feedercast.config.devices import SetpointConfig, SignalConfig, SinkConfig, 
 from feedercast.credentials import Credentials
 from feedercast.devices.protocols import Driver, Findings, SampleSource, SetpointSink, TakeSources
 from feedercast.messages import Message
-from feedercast.transports.mqtt.client import Connected, MqttClient, Received, ReconnectingClient, Session
+from feedercast.transports.mqtt.client import ReconnectingClient
 from feedercast.transports.mqtt.config import MqttTarget
+from feedercast.transports.mqtt.interface import Connected, MqttClient, Received, Session
 from feedercast.transports.mqtt.topics import TopicMap
 
 

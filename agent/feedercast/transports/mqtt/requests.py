@@ -4,8 +4,8 @@ import time
 
 from feedercast.config import Config
 from feedercast.messages import Message
-from feedercast.transports.mqtt.client import MqttClient
 from feedercast.transports.mqtt.config import MqttSource, MqttUpkeep
+from feedercast.transports.mqtt.interface import MqttClient
 
 
 class ReadRequests:
