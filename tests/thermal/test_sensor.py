@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from feedercast.config.transformer import TransformerConfig
-from feedercast.devices.commissioning import Survey
+from feedercast.devices.survey import Survey
 from feedercast.errors import BadMessageError, UserError
 from feedercast.events import BatteryReport, Reading, Tick, TopOil, Weather
 from feedercast.forecast.distribution import MEDIAN

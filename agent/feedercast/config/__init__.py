@@ -207,6 +207,11 @@ class Config(Section, frozen=True):
                 sinks.append(SinkConfig(each.id, key, each.setpoint, *kw, is_cap=True))
         return {sink.name: sink for sink in sinks}
 
+    @property
+    def client_id(self) -> str:
+        """The agent's own, on MQTT."""
+        return self.mqtt.client_id or f"feedercast-{self.site.id}"
+
     def device_parts(self) -> list[Part]:
         """Every signal's source, and every setpoint's target."""
         return [

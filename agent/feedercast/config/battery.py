@@ -101,6 +101,20 @@ class BatteryConfig(Section, frozen=True):
     def served(self) -> str:
         return self.serves or self.node
 
+    def most_kw(self, sign: int, derated_kw: float | None = None) -> float:
+        """Of charging (`sign` 1) or of discharging (-1), given any limit that the battery reports now."""
+        stated_kw = self.max_charge_kw if sign > 0 else self.max_discharge_kw
+        return max(0.0, min(kw for kw in (self.power_kw, stated_kw, derated_kw) if kw is not None))
+
+    def has_room(self, sign: int, soc: float) -> bool:
+        """Whether its band lets it charge (`sign` 1) or discharge (-1) at all."""
+        return soc < self.soc_max if sign > 0 else soc > self.soc_min
+
+    def stored_kw(self, battery_kw: float) -> float:
+        """What a power at the terminals adds to the store: η P when charging, and P / η when discharging."""
+        charging, discharging = self.efficiencies
+        return battery_kw * charging if battery_kw > 0 else battery_kw / discharging
+
     @property
     def efficiencies(self) -> tuple[float, float]:
         """Of charging and of discharging."""

@@ -201,6 +201,10 @@ class InverterConfig(Section, frozen=True):
     def has_live_power(self) -> bool:
         return all(part.is_fast and not part.cumulative for part in self.power_parts)
 
+    def limit(self, sign: int) -> LimitConfig | None:
+        """Of charging (`sign` 1) or of discharging (-1)."""
+        return self.max_charge if sign > 0 else self.max_discharge
+
     @property
     def limits(self) -> list[LimitConfig]:
         return [limit for limit in (self.max_charge, self.max_discharge) if limit]

@@ -8,7 +8,7 @@ from feedercast.config.devices import SignalConfig
 from feedercast.devices.inverter import why_not_in_force
 from feedercast.devices.node_meters import NodeMeters
 from feedercast.devices.protocols import Sample, SampleSource
-from feedercast.devices.signals import LatestValues, timed
+from feedercast.devices.signals import LatestValues
 from feedercast.devices.supervisor import DEBOUNCE_S, Debounce
 from feedercast.dispatch import loop
 from feedercast.outputs import Cap
@@ -60,5 +60,5 @@ class CapRegulator:
         return bool(others) and self._latest.is_frozen(others, now_s - self._frozen_s)
 
     def _take(self, signal: SignalConfig, sample: Sample) -> None:
-        self._latest.put(signal, timed(signal, sample))
+        self._latest.take(signal, sample)
         self._nodes.dead_parts.add(signal, sample)

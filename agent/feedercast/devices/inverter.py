@@ -7,15 +7,15 @@ from msgspec.structs import replace
 
 from feedercast.conditions import Condition
 from feedercast.config import LONE_ID, Config
-from feedercast.config.devices import LimitConfig, SignalConfig
+from feedercast.config.devices import SignalConfig
 from feedercast.devices.meters import max_age_s
 from feedercast.devices.node_loads import NodeLoads
 from feedercast.devices.node_meters import NodeMeters
 from feedercast.devices.protocols import Sample, SampleSource
-from feedercast.devices.signals import LatestValues, known_limit_kw, timed
+from feedercast.devices.signals import LatestValues
 from feedercast.devices.supervisor import Lack, Supervisor
 from feedercast.dispatch import loop
-from feedercast.equipment.observation import Observation, Range
+from feedercast.equipment.observation import Observation, Range, sign_of
 from feedercast.outputs import Bound, Cap, Command
 from feedercast.verdict import Verdict
 
@@ -98,11 +98,8 @@ class Regulator:
         return self._steered(target_kw, command, seen.lowest_load_kw), lacking
 
     def _take(self, signal: SignalConfig, sample: Sample) -> None:
-        if sample.values:
-            self._latest.put(signal, timed(signal, sample, self._battery.capacity_kwh))
-            self._nodes.dead_parts.add(signal, sample)
-        else:
-            self._latest.values.pop(signal, None)
+        self._latest.take(signal, sample, self._battery.capacity_kwh)
+        self._nodes.dead_parts.add(signal, sample)
 
     def _is_starting(self, lacking: Lack | None) -> bool:
         """Whether a slow signal has had no time to come yet."""
@@ -126,15 +123,12 @@ class Regulator:
             meters_kw=self._loads.own_meters_kw(now_s),
             meter_lag_s=self._lag_s,
             lowest_load_kw=lowest_load_kw,
-            max_charge_kw=self._limit_kw(inverter.max_charge, now_s),
-            max_discharge_kw=self._limit_kw(inverter.max_discharge, now_s),
+            max_charge_kw=latest.limit_kw(inverter.max_charge, now_s),
+            max_discharge_kw=latest.limit_kw(inverter.max_discharge, now_s),
         )
         self._supervisor.observe(seen)
         self._loads.update(seen, self._supervisor.is_metered, now_s)
         return seen
-
-    def _limit_kw(self, limit: LimitConfig | None, now_s: float) -> float | None:
-        return known_limit_kw(limit, self._latest.values.get(limit), now_s) if limit else None
 
     def _steered(self, wanted_kw: float, command: Command, lowest_load_kw: float | None) -> Setpoint:
         """No step charges harder than the command does, since only that was checked against every limit."""
@@ -201,22 +195,14 @@ class Regulator:
         return replace(bound, limit_kw=limit_kw, floor_kw=floor_kw)
 
     def _within_limits(self, target_kw: float, soc: float, now_s: float) -> tuple[float, Lack | None]:
-        battery, inverter = self._battery, self._inverter
-        if target_kw > 0:
-            has_room, set_kw, derating = soc < battery.soc_max, battery.max_charge_kw, inverter.max_charge
-        else:
-            has_room, set_kw, derating = (
-                soc > battery.soc_min,
-                battery.max_discharge_kw,
-                inverter.max_discharge,
-            )
-        if not (target_kw and has_room):
+        sign = sign_of(target_kw)
+        if not (target_kw and self._battery.has_room(sign, soc)):
             return 0.0, None
-        derated_kw = self._limit_kw(derating, now_s)
+        derating = self._inverter.limit(sign)
+        derated_kw = self._latest.limit_kw(derating, now_s)
         if derating and derated_kw is None:
             return 0.0, Lack.LIMIT_UNKNOWN
-        limits_kw = [abs(kw) for kw in (target_kw, battery.power_kw, set_kw, derated_kw) if kw is not None]
-        return math.copysign(min(limits_kw), target_kw) + 0.0, None
+        return sign * min(abs(target_kw), self._battery.most_kw(sign, derated_kw)) + 0.0, None
 
 
 def _leads_kw(config: Config) -> dict[tuple[str, int], float]:

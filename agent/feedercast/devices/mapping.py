@@ -12,11 +12,12 @@ from feedercast.config import LONE_ID, Config
 from feedercast.config.devices import MeterConfig, SignalConfig, TopOilConfig, map_device_tables
 from feedercast.config.transports import Source, with_part
 from feedercast.devices.dead_parts import DeadParts
+from feedercast.devices.live import LiveMeters
 from feedercast.devices.meters import Total
 from feedercast.devices.newest import Newest
 from feedercast.devices.protocols import Sample, SampleSource
 from feedercast.devices.screen import Screen
-from feedercast.devices.signals import LiveMeters, measured, timed
+from feedercast.devices.signals import measured, timed
 from feedercast.devices.telemetry import Telemetry
 from feedercast.errors import BadMessageError
 from feedercast.events import BatteryReport, LivePower, Reading, TopOil

@@ -1,13 +1,11 @@
 """The recent values of mapped signals, in kW or as a fraction of charge."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from statistics import fmean
 from typing import NamedTuple
 
 from feedercast.config.devices import (
     LimitConfig,
-    MeterConfig,
     PowerConfig,
     SignalConfig,
     SocConfig,
@@ -15,15 +13,12 @@ from feedercast.config.devices import (
     TopOilConfig,
 )
 from feedercast.config.transformer import LEAST_OIL_C, MOST_OIL_C
-from feedercast.devices.meters import Track, max_age_s, net, power_kw
-from feedercast.devices.newest import Measured, total
+from feedercast.devices.meters import max_age_s, net, power_kw
+from feedercast.devices.newest import Measured
 from feedercast.devices.protocols import Sample
 from feedercast.errors import BadMessageError
-from feedercast.events import LivePower
 
 SOC_SLACK = 0.02  # a full battery may say 101%
-LIVE_S = 10  # the time between `LivePower` events, and the span of their means
-MAX_LIVE_VALUES = 100  # of one meter, however fast it publishes
 
 
 class Timed(NamedTuple):
@@ -80,14 +75,22 @@ class LatestValues:
     values: dict[SignalConfig, Timed] = field(default_factory=dict)
     changed_s: dict[SignalConfig, int] = field(default_factory=dict)
 
-    def put(self, signal: SignalConfig, newest: Timed) -> None:
-        before = self.values.get(signal)
+    def take(self, signal: SignalConfig, sample: Sample, capacity_kwh: float = 1.0) -> None:
+        """A sample with no numbers withdraws the last value. Raises `BadMessageError`."""
+        if not sample.values:
+            self.values.pop(signal, None)
+            return
+        before, newest = self.values.get(signal), timed(signal, sample, capacity_kwh)
         if before is None or before.value != newest.value or newest.time_s < self.changed_s[signal]:
             self.changed_s[signal] = newest.time_s
         self.values[signal] = newest
 
+    def limit_kw(self, limit: LimitConfig | None, now_s: float) -> float | None:
+        """None if it is not mapped, or not known."""
+        return known_limit_kw(limit, self.values.get(limit), now_s) if limit else None
+
     def is_frozen(self, signals: Sequence[SignalConfig], since_s: float) -> bool:
-        """Whether a part of a sum has kept one value. Some may rest at zero, switched off, but not all."""
+        """Whether a part of a sum has kept one value. `DeadParts` judges a zero, unless all read that."""
         still = [self.values[each].value for each in signals if self.changed_s[each] < since_s]
         return any(still) or len(still) == len(signals)
 
@@ -100,46 +103,3 @@ class LatestValues:
                 return None
             found.append(newest.value)
         return found or None
-
-
-class LiveMeters:
-    """Makes a `LivePower` every few seconds, for the nodes whose meters are all fast and fresh."""
-
-    def __init__(self, meters: Mapping[str, Sequence[MeterConfig]]) -> None:
-        self._nodes = {node: parts for node, parts in meters.items() if all(p.is_fast for p in parts)}
-        self._recent: dict[MeterConfig, list[Timed]] = {
-            p: [] for parts in self._nodes.values() for p in parts
-        }
-        self._registers = {meter: Track(meter) for meter in self._recent if meter.cumulative}
-        self._made_s = 0.0
-
-    def add(self, meter: MeterConfig, sample: Sample) -> None:
-        if meter not in self._recent:
-            return
-        if meter.cumulative:
-            values = [Timed(span.end_s, span.kw) for span in self._registers[meter].add(sample)]
-        else:
-            values = [timed(meter, sample)]
-        for newest in values:
-            kept = [each for each in self._recent[meter] if abs(newest.time_s - each.time_s) < LIVE_S]
-            self._recent[meter] = [*kept[1 - MAX_LIVE_VALUES :], newest]
-
-    def newest(self, node: str) -> Measured | None:
-        """None unless all its meters are fast, and have each given a value."""
-        parts = self._nodes.get(node, ())
-        if not (parts and all(self._recent[part] for part in parts)):
-            return None
-        return total([measured(part, self._recent[part][-1]) for part in parts])
-
-    def due(self, now_s: float) -> list[LivePower]:
-        if abs(now_s - self._made_s) < LIVE_S:
-            return []
-        grid_kw = {
-            node: sum(fmean(each.value for each in self._recent[part]) for part in parts)
-            for node, parts in self._nodes.items()
-            if all(self._recent[part] and is_fresh(part, self._recent[part][-1], now_s) for part in parts)
-        }
-        if not grid_kw:
-            return []
-        self._made_s = now_s
-        return [LivePower(now_s, grid_kw)]

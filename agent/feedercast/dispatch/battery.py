@@ -30,13 +30,7 @@ class Battery:
         max_charge_kw: float | None = None,
         max_discharge_kw: float | None = None,
     ) -> Self:
-        def least(*limits_kw: float | None) -> float:
-            return max(0.0, min(kw for kw in limits_kw if kw is not None))
-
-        charge_kw = least(settings.power_kw, settings.max_charge_kw, max_charge_kw)
-        return cls(
-            settings, soc, charge_kw, least(settings.power_kw, settings.max_discharge_kw, max_discharge_kw)
-        )
+        return cls(settings, soc, settings.most_kw(1, max_charge_kw), settings.most_kw(-1, max_discharge_kw))
 
     @classmethod
     def joined(cls, batteries: Sequence["Battery"]) -> "Battery":
@@ -112,17 +106,18 @@ class Battery:
         return max(wanted_kw, -self.max_discharge_kw, -held_kwh * self.efficiency_out / hours)
 
     def after(self, battery_kw: float, hours: float = STEP_HOURS) -> Self:
-        """soc += η P Δt / capacity when charging, and P Δt / (η capacity) when discharging."""
-        stored_kw = battery_kw * self.efficiency_in if battery_kw > 0 else battery_kw / self.efficiency_out
-        return replace(self, soc=self.soc + stored_kw * hours / self.settings.capacity_kwh)
+        stored_kwh = self.settings.stored_kw(battery_kw) * hours
+        return replace(self, soc=self.soc + stored_kwh / self.settings.capacity_kwh)
 
     def plan(self, wanted_kw: Iterable[float]) -> Plan:
         """What the battery would do if it were asked for these powers in turn."""
-        settings, (efficiency_in, efficiency_out) = self.settings, self.settings.efficiencies
-        soc, per_kwh, powers_kw, socs = self.soc, STEP_HOURS / settings.capacity_kwh, [], []
-        for kw in wanted_kw:
-            powers_kw.append(kw := self._reachable_kw(soc, kw, STEP_HOURS) + 0.0)  # no negative zero
-            socs.append(soc := soc + per_kwh * (kw * efficiency_in if kw > 0 else kw / efficiency_out))
+        soc, soc_per_kw = self.soc, STEP_HOURS / self.settings.capacity_kwh
+        powers_kw, socs = [], []
+        for each_kw in wanted_kw:
+            battery_kw = self._reachable_kw(soc, each_kw, STEP_HOURS) + 0.0  # no negative zero
+            soc += soc_per_kw * self.settings.stored_kw(battery_kw)
+            powers_kw.append(battery_kw)
+            socs.append(soc)
         return Plan(tuple(powers_kw), tuple(socs))
 
     def taper(self) -> tuple[float, float] | None:

@@ -11,11 +11,11 @@ from feedercast.dispatch.constraints import Constraint
 from feedercast.dispatch.envelope import Backup, Duty, Envelope
 from feedercast.dispatch.guard import Steering
 from feedercast.dispatch.unit import BatteryUnit
+from feedercast.equipment.observation import STEP_SHARE
 from feedercast.outputs import Bound
 from feedercast.reactive import ONLY_REAL
 
 USUAL_HOURS = 2  # of an overload: a battery's size counts as the power that it can keep up for so long
-STEP_SHARE = 0.2  # of its power: all that one that is not counted on needs room for, to show that it works
 
 
 class Member(NamedTuple):
@@ -55,6 +55,7 @@ class _Weights(NamedTuple):
             weights.size_kw[name] = min(most_kw, battery.usable_kwh / USUAL_HOURS)
             for sign, power_kw in weights.power_kw.items():
                 reached_kw = abs(battery.reachable_kw(sign * math.inf, hours))
+                # One that is not counted on needs room only for its monitor's step.
                 power_kw[name] = reached_kw if is_counted else STEP_SHARE * reached_kw
         return weights
 

@@ -54,7 +54,8 @@ class ChargeBalance:
         was_counting, self.is_counting = self.is_counting, None not in (seen.soc, seen.battery_kw)
         if seen.soc is None or seen.battery_kw is None:
             return
-        change, self.soc = 0.0 if self.soc is None else seen.soc - self.soc, seen.soc
+        change = 0.0 if self.soc is None else seen.soc - self.soc
+        self.soc = seen.soc
         expected = self._stored_kw(seen.battery_kw) * seen.elapsed_s / 3600 / self.battery.capacity_kwh
         self.unseen = 0.0 if change else self.unseen + (expected if was_counting else 0.0)
         if self.is_frozen or not was_counting:
@@ -71,8 +72,7 @@ class ChargeBalance:
     def _stored_kw(self, battery_kw: float) -> float:
         if abs(battery_kw) < TOLERANCE * self.battery.power_kw:
             return 0.0
-        charging, discharging = self.battery.efficiencies
-        return battery_kw * charging if battery_kw > 0 else battery_kw / discharging
+        return self.battery.stored_kw(battery_kw)
 
     def _add(self, change: float, expected: float, elapsed_s: float) -> None:
         balance = self.balance
@@ -80,7 +80,8 @@ class ChargeBalance:
         balance.expected += expected
         balance.throughput += abs(expected)
         balance.age_s += elapsed_s
-        balance.opposed += change * expected < 0
+        if change * expected < 0:
+            balance.opposed += 1
         if abs(balance.reported - balance.expected) > 2 * self.slack + ENERGY_ERROR * balance.throughput:
             is_large = min(abs(balance.reported), abs(balance.expected)) > self.slack
             if is_large and balance.reported * balance.expected < 0:

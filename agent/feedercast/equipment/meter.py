@@ -130,6 +130,11 @@ class MeterTrial:
     def _confirming_odds(self) -> float:
         return 2 * CONFIRMED if self.is_suspect else CONFIRMED
 
+    @property
+    def _head_start(self) -> float:
+        """The log odds that the present gain has on any other."""
+        return PROVEN if self.is_proven else 0.0
+
     # The loop's own moves
 
     def _weigh_own_moves(self, age_s: float, has_arrived: bool) -> None:
@@ -141,7 +146,7 @@ class MeterTrial:
         now_s = record.time_s
         evidence = record.likelihoods(now_s - self._window_s, now_s, record.prompt_lags(self.lag_s)).before
         odds, self.turned_odds = lead(evidence, self.gain), lead(evidence, -1)
-        self.is_doubted = odds <= -DOUBTED - PROVEN * self.is_proven
+        self.is_doubted = odds <= -DOUBTED - self._head_start
         if odds >= self._confirming_odds:
             self.is_proven, self.is_due, self.seems_turned = True, False, False
         elif self.is_doubted:
@@ -227,15 +232,14 @@ class MeterTrial:
         late_odds = late[1] - hint[best] - tested[best]
         if late_odds >= CONFIRMED:
             return 1
-        most_odds = (
-            MOST_HINT - needed if best < 0 else 1.0
-        )  # one that is yet to move fits as a blind one does
+        # A meter that is yet to move fits as well as one that does not see the battery.
+        most_odds = MOST_HINT - needed if best < 0 else 1.0
         return best if late_odds <= most_odds else None
 
     def _needed_odds(self, gain: int) -> float:
         if gain == self.stated_gain:
             return RENAMED
-        return (STOPPED if gain < 0 else RENAMED) + PROVEN * self.is_proven + PER_FAILURE * self.failures
+        return (STOPPED if gain < 0 else RENAMED) + self._head_start + PER_FAILURE * self.failures
 
     def _settle(self, gain: int) -> None:
         self._end_test(REST_S if gain == self.stated_gain else RETRY_S if gain < 0 else FIRST_REST_S)

@@ -101,9 +101,9 @@ class BatteryMonitor:
         `turned_room` is the room if the flow is out by `hidden_kw`. It adds to no overload of either.
         """
         power_kw = self.settings.power_kw
-        unharmed = Range(min(turned_room.low_kw, 0.0), max(turned_room.high_kw, 0.0)).within(self._reach())
+        unharmed = turned_room.stretched_to(0.0).within(self._reach())
         wanted_kw = 0.0 if self.meter.gain < 0 else unharmed.nearest_kw(wanted_kw)
-        room = Range(min(room.low_kw, wanted_kw), max(room.high_kw, wanted_kw)).within(unharmed)
+        room = room.stretched_to(wanted_kw).within(unharmed)
         if self.meter.gain >= 0 and (probe := self.probe(wanted_kw, room)):
             setpoint_kw = (unharmed if probe.is_exact else room).nearest_kw(probe.share * power_kw)
         elif self.verdict.is_available or self.verdict.finding == "meter_turned":
@@ -136,11 +136,9 @@ class BatteryMonitor:
         settings, seen = self.settings, self.last
         if seen is None or seen.soc is None:
             return Range(0.0, 0.0)
-        charge_kw = _least_kw(settings.power_kw, settings.max_charge_kw, seen.max_charge_kw)
-        discharge_kw = _least_kw(settings.power_kw, settings.max_discharge_kw, seen.max_discharge_kw)
         return Range(
-            -discharge_kw if seen.soc > settings.soc_min else 0.0,
-            charge_kw if seen.soc < settings.soc_max else 0.0,
+            -settings.most_kw(-1, seen.max_discharge_kw) if settings.has_room(-1, seen.soc) else 0.0,
+            settings.most_kw(1, seen.max_charge_kw) if settings.has_room(1, seen.soc) else 0.0,
         )
 
     # The meter's sign
@@ -168,14 +166,13 @@ class BatteryMonitor:
         power_kw = self.settings.power_kw
         if not self.signs:
             self.signs = [SignWatch(STEP_SHARE * power_kw / len(seen.meters_kw)) for _ in seen.meters_kw]
-        least_kw, has_leapt = 2 * power_kw if self.is_metered else power_kw / len(self.signs), False
+        least_kw = 2 * power_kw if self.is_metered else power_kw / len(self.signs)
+        has_leapt = False
         for watch, value_kw in zip(self.signs, seen.meters_kw, strict=True):
             has_leapt |= watch.has_leapt(value_kw, seen.elapsed_s, least_kw, seen.lowest_load_kw)
         if seen.lowest_load_kw is not None and not self.has_checked_first_load:
             self.has_checked_first_load = True
-            load_kw = sum(seen.meters_kw) - (seen.battery_kw or 0.0) * self.is_metered
-            lowest_kw = seen.lowest_load_kw
-            if lowest_kw > 0 and load_kw < -max(lowest_kw / 2, power_kw):
+            if self._exports_against_forecast(seen, seen.lowest_load_kw):
                 has_leapt = True
                 for watch in self.signs:
                     watch.note_unseen_leap()
@@ -186,6 +183,12 @@ class BatteryMonitor:
         if self.meter.gain > 0 and self.meter.is_proven:
             self.signs[0].is_unheard_of = False
         self.meter.is_suspect = self.signs[0].is_unheard_of
+
+    def _exports_against_forecast(self, seen: Observation, lowest_load_kw: float) -> bool:
+        load_kw = sum(seen.meters_kw)
+        if self.is_metered:
+            load_kw -= seen.battery_kw or 0.0
+        return lowest_load_kw > 0 and load_kw < -max(lowest_load_kw / 2, self.settings.power_kw)
 
     # The verdict
 
@@ -226,7 +229,3 @@ class BatteryMonitor:
             return Verdict(finding, f"{curve.figure:.2g}", kw, kw)
         figure = f"{curve.figure:.2g} or more" if finding == "scaled" else f"{kw:+.1f}"
         return unavailable(finding, figure, curve.must_stop)
-
-
-def _least_kw(*limits_kw: float | None) -> float:
-    return min(kw for kw in limits_kw if kw is not None)

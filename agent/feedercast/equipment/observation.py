@@ -56,3 +56,10 @@ class Observation(NamedTuple):
 
 def sign_of(kw: float) -> int:
     return 1 if kw > 0 else -1
+
+
+def side_reached(value: float, low: float, high: float) -> int:
+    """1 if it has reached `high`, -1 if it has reached `low`, and 0 if neither or both."""
+    if (value >= high) == (value <= low):
+        return 0
+    return 1 if value >= high else -1

@@ -3,7 +3,15 @@
 from dataclasses import dataclass
 
 from feedercast.equipment.diagnosis import REVERSED, Curve, Level, diagnose
-from feedercast.equipment.observation import MAX_LAG_S, NOTHING, STEP_SHARE, Observation, Range, sign_of
+from feedercast.equipment.observation import (
+    MAX_LAG_S,
+    NOTHING,
+    STEP_SHARE,
+    Observation,
+    Range,
+    side_reached,
+    sign_of,
+)
 from feedercast.equipment.probes import Probe, brief_probe, proving_probe, telling_probe
 from feedercast.equipment.response import Response
 
@@ -42,7 +50,9 @@ class PowerTrial:
         if (level := self._level(seen, power_kw)) is None:
             return
         if seen.soc is not None:
-            level = level._replace(near_end=_near_end(seen.soc), at_end=self.at_end(seen.soc))
+            level = level._replace(
+                near_end=side_reached(seen.soc, NEARLY_EMPTY, NEARLY_FULL), at_end=self.at_end(seen.soc)
+            )
         self.probe, self.is_idle = None, level.is_nothing
         if self.doubt:
             self._conclude(self.doubt, level)
@@ -64,7 +74,7 @@ class PowerTrial:
 
     def at_end(self, soc: float) -> int:
         """1 if the battery is full, -1 if it is empty, or 0."""
-        return int(soc >= self.band[1] - EDGE_SOC) - int(soc <= self.band[0] + EDGE_SOC)
+        return side_reached(soc, self.band[0] + EDGE_SOC, self.band[1] - EDGE_SOC)
 
     def _level(self, seen: Observation, power_kw: float) -> Level | None:
         asked = seen.asked.over(power_kw)
@@ -152,7 +162,3 @@ class PowerTrial:
             return None
         self.wait_s = 2 * self._retry_s
         return probe
-
-
-def _near_end(soc: float) -> int:
-    return int(soc >= NEARLY_FULL) - int(soc <= NEARLY_EMPTY)

@@ -6,7 +6,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from feedercast.equipment.diagnosis import OBEDIENT, SATURATED, Curve, Level, curves_through
-from feedercast.equipment.observation import NOTHING, STEP_SHARE, TOLERANCE, Range
+from feedercast.equipment.observation import NOTHING, STEP_SHARE, TOLERANCE, Range, side_reached
 
 SHARES = [tenths / 10 for tenths in range(-10, 11)]
 FURTHEST = 3 * STEP_SHARE  # of a probe, beyond both zero and what is wanted
@@ -81,9 +81,8 @@ def telling_probe(level: Level, wanted: float, room: Range, left: Range) -> Prob
     if level.is_opposite and not level.is_excusable:
         best = level.direction * STEP_SHARE
         eased = Range(*sorted((0.0, max(best, level.asked.nearest_kw(0), key=abs)))).within(left)
-        eased = eased.within(
-            Range(min(room.low_kw, 0.0), max(room.high_kw, 0.0))
-        )  # as the guard will keep it
+        guarded = room.stretched_to(0.0)
+        eased = eased.within(guarded)
         probes = [Probe(each, is_exact=True) for each in SHARES if eased.holds(each)] + probes
     return min(
         probes,
@@ -104,7 +103,7 @@ def _confusion(faults: list[Curve], share: float, left: Range, blur: Range) -> f
     doubts = defaultdict(list)
     for fault in faults:
         ran = left.nearest_kw(fault.ran(share))
-        level = Level(Range(share, share), ran, at_end=int(ran >= left.high_kw) - int(ran <= left.low_kw))
+        level = Level(Range(share, share), ran, at_end=side_reached(ran, *left))
         others = (each for each in faults if each.finding != fault.finding)
         mistaken = max((_doubt(each, level) for each in others), default=0.0)
         doubts[fault.finding].append(

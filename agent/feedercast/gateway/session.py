@@ -19,7 +19,7 @@ def outputs_prefix(site_id: str) -> str:
 
 
 def agent_session(config: Config, credentials: Credentials, store: Store) -> Session:
-    client_id = config.mqtt.client_id or f"feedercast-{config.site.id}"
+    client_id = config.client_id
     topics = Decoder(config).subscriptions()
     return Session(
         config.mqtt, credentials, client_id, topics, last_will(config), former_topics(store, topics)

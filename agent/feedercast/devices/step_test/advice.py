@@ -47,7 +47,9 @@ def report(recording: Recording, outcome: Outcome, settle_s: float) -> Report:
         changes += _response(setpoint, measures)
     if outcome.silent_s is not None:
         watchdog, change = _watchdog(setpoint, outcome.silent_s, outcome.has_reverted)
-        measured, changes = [*measured, watchdog], [*changes, *filter(None, [change])]
+        measured.append(watchdog)
+        if change:
+            changes.append(change)
     return Report(measured, [*changes, *(f"Not tested: {each}." for each in outcome.untested)])
 
 
@@ -61,10 +63,8 @@ def _measured(recording: Recording, measures: Measures) -> Iterator[str]:
     yield f"scale: {', '.join(ways)}"
     yield f"dead time: {timing.dead_s:.1f} s, until the first report of a move"
     yield f"ramp: {'' if timing.is_ramp_resolved else 'at least '}{timing.ramp_kw_per_s:.1f} kW a second"
-    if (
-        len(parts := [each for each in measures.channels if each.signal in recording.inverter.power_parts])
-        > 1
-    ):
+    parts = [each for each in measures.channels if each.signal in recording.inverter.power_parts]
+    if len(parts) > 1:
         yield f"the inverter's phases: {_shares(parts, measures)} of its power"
     for node, seen in measures.nodes.items():
         share, error = round(100 * seen.value / gain), round(200 * seen.error / abs(gain))
@@ -83,10 +83,8 @@ def _shares(channels: list[Channel], measures: Measures) -> str:
 
 def _witness(recording: Recording, measures: Measures) -> Gain | None:
     """The meter of the battery's node, if it clearly moved with the steps, and so shows the true power."""
-    gain, least = (
-        measures.nodes.get(recording.battery.node),
-        METER_TOLERANCE * min(abs(measures.power.value), 1),
-    )
+    gain = measures.nodes.get(recording.battery.node)
+    least = METER_TOLERANCE * min(abs(measures.power.value), 1)
     return gain if gain and abs(gain.value) > least + 4 * gain.error else None
 
 

@@ -60,8 +60,8 @@ def measure(recording: Recording, edges: list[Edge], settle_s: float) -> Measure
         },
         {node: _gain(ratios(traces)) for node, traces in by_node.items()},
         {
-            node: sum(t.mean_kw(first.start_s - settle_s, first.start_s) for t in ts)
-            for node, ts in by_node.items()
+            node: sum(_level_kw(trace, first.start_s, settle_s) for trace in traces)
+            for node, traces in by_node.items()
         },
         {channel: _gain(ratios([trace])) for channel, trace in recording.channels.items()},
         _timing(recording.power, [each for each in edges if each.to_kw] or edges, settle_s),
@@ -69,9 +69,11 @@ def measure(recording: Recording, edges: list[Edge], settle_s: float) -> Measure
 
 
 def _change_kw(trace: Trace, edge: Edge, settle_s: float) -> float:
-    return trace.mean_kw(edge.end_s - settle_s, edge.end_s) - trace.mean_kw(
-        edge.start_s - settle_s, edge.start_s
-    )
+    return _level_kw(trace, edge.end_s, settle_s) - _level_kw(trace, edge.start_s, settle_s)
+
+
+def _level_kw(trace: Trace, until_s: float, settle_s: float) -> float:
+    return trace.mean_kw(until_s - settle_s, until_s)
 
 
 def _gain(ratios: list[float]) -> Gain:
@@ -85,10 +87,7 @@ def _timing(power: Trace, edges: list[Edge], settle_s: float) -> Timing:
     deads_s, ramps, is_resolved = [], [], False
     all_s = np.array(power.times_s)
     for edge in edges:
-        change_kw, before_kw = (
-            _change_kw(power, edge, settle_s),
-            power.mean_kw(edge.start_s - settle_s, edge.start_s),
-        )
+        change_kw, before_kw = _change_kw(power, edge, settle_s), _level_kw(power, edge.start_s, settle_s)
         first = max(int(np.searchsorted(all_s, edge.start_s)) - 1, 0)
         last = int(np.searchsorted(all_s, edge.end_s, "right"))
         if not change_kw or last - first < 2:

@@ -10,7 +10,6 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from feedercast.devices.signals import known_limit_kw
 from feedercast.devices.step_test.recording import Recording
 from feedercast.equipment.observation import MAX_LAG_S, Range
 
@@ -231,8 +230,7 @@ class Procedure:
     def _can_move(self, direction: int) -> bool:
         recording = self._recording
         soc = recording.latest.values[recording.inverter.soc].value
-        battery = recording.battery
-        return soc < battery.soc_max - SOC_MARGIN if direction > 0 else soc > battery.soc_min + SOC_MARGIN
+        return recording.battery.has_room(direction, soc + direction * SOC_MARGIN)
 
     def _headroom_kw(self, direction: int) -> float:
         """A meter may be turned, so any export might be import."""
@@ -252,15 +250,13 @@ class Procedure:
     def _size_kw(self, direction: int, share: float) -> float:
         """0 if there is no room for a step that could be measured."""
         recording = self._recording
-        battery, inverter = recording.battery, recording.inverter
-        limit = inverter.max_charge if direction > 0 else inverter.max_discharge
-        limits_kw = [battery.max_charge_kw if direction > 0 else battery.max_discharge_kw]
-        if limit:
-            limits_kw.append(known_limit_kw(limit, recording.latest.values.get(limit), self._now_s) or 0.0)
+        derated_kw = None
+        if limit := recording.inverter.limit(direction):
+            derated_kw = recording.latest.limit_kw(limit, self._now_s) or 0.0
         # If the power moves against the setpoint, it is not yet known which of the two is true.
         ways = (direction,) if self._gain > 0 else (1, -1)
         rooms_kw = [self._headroom_kw(each) if self._can_move(each) else 0.0 for each in ways]
-        size_kw = min(share * self._power_kw, *rooms_kw, *(kw for kw in limits_kw if kw is not None))
+        size_kw = min(share * self._power_kw, *rooms_kw, recording.battery.most_kw(direction, derated_kw))
         return size_kw if size_kw >= FIRST_STEPS[0] * self._power_kw else 0.0
 
 

@@ -9,7 +9,7 @@ from feedercast.config import BatteryConfig, Config
 from feedercast.config.devices import MeterConfig, PowerConfig, SignalConfig, metered_under
 from feedercast.devices.meters import power_kw
 from feedercast.devices.protocols import Sample, SampleSource
-from feedercast.devices.signals import LatestValues, timed
+from feedercast.devices.signals import LatestValues
 
 
 @dataclass
@@ -80,15 +80,12 @@ class Recording:
         return sum(values_kw) if values_kw else None
 
     def _take(self, signal: SignalConfig, sample: Sample, arrived_s: float) -> None:
-        if not sample.values:
-            self.latest.values.pop(signal, None)
-            return
-        self.latest.put(signal, timed(signal, sample, self.battery.capacity_kwh))
+        self.latest.take(signal, sample, self.battery.capacity_kwh)
         if signal not in self.flows:
             return
         assert isinstance(signal, PowerConfig)
         for number, value in enumerate(sample.values):
-            alone = tuple(value * (each == number) for each in range(len(sample.values)))
+            alone = tuple(value if each == number else 0.0 for each in range(len(sample.values)))
             self.channels.setdefault(Channel(signal, number), Trace()).add(arrived_s, power_kw(signal, alone))
         if signal in self.inverter.power_parts:
             total_kw = self.total_kw(self.inverter.power_parts, arrived_s)

@@ -11,9 +11,9 @@ from pathlib import Path
 from feedercast.config import LONE_ID, Config, load_config
 from feedercast.config.digest import config_hash
 from feedercast.credentials import Credentials, load_credentials
-from feedercast.devices.commissioning import Survey
 from feedercast.devices.mapping import RawMessage
 from feedercast.devices.protocols import SampleFeed
+from feedercast.devices.survey import Survey
 from feedercast.errors import UserError
 from feedercast.gateway import scada
 from feedercast.runtime.decoder import Decoder

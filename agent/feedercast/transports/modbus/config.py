@@ -230,8 +230,8 @@ class ModbusTarget(Section, Target, frozen=True):
         for key in ("settings", "with_setpoint"):
             for index, each in enumerate(getattr(self, key)):
                 _require_fit(f"{key}[{index}].value", each.value, each.type)
-        for key in ("charge", "discharge", "idle"):
-            if self.direction:
+        if self.direction:
+            for key in ("charge", "discharge", "idle"):
                 _require_fit(f"direction.{key}", getattr(self.direction, key), self.direction.type)
 
     @property
@@ -379,8 +379,8 @@ def _checked_link(link: Any, key: str) -> dict[str, Any]:
 def _with_point(
     own: dict[str, Any], link: dict[str, Any], point: str, defaults: dict[str, Any], key: str
 ) -> dict[str, Any]:
-    for taken in sorted(own.keys() & {*_source_keys(), "unit"}):
-        raise ValueError(f"{key}.{taken}: not used with sunspec")
+    if taken := own.keys() & {*_source_keys(), "unit"}:
+        raise ValueError(f"{key}.{min(taken)}: not used with sunspec")
     return defaults | own | {"modbus": link | {"address": point}}
 
 

@@ -31,7 +31,8 @@ class QuietTime:
     def note_silence(self, device_id: int) -> None:
         """Of a connection's first request."""
         self._unanswered.add(device_id)
-        self._tries += self._unanswered >= self.device_ids
+        if self._unanswered >= self.device_ids:
+            self._tries += 1
 
     def forget(self) -> None:
         self._tries = 0

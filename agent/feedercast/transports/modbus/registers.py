@@ -53,13 +53,21 @@ class Register(NamedTuple):
         return exponent
 
     def decode(self, words: Mapping[int, int]) -> float:
-        """Makers mark a missing value by either end of a type's range. SunSpec allows the highest signed."""
         raw = _number([words[address] for address in self.addresses], self.type, self.word_order)
-        bits = bits_of(self.type)
-        signed_marks = [-(2 ** (bits - 1))] if self.is_sunspec else [-(2 ** (bits - 1)), 2 ** (bits - 1) - 1]
-        if raw in {"i": signed_marks, "u": [2**bits - 1], "f": []}[self.type[0]] or not math.isfinite(raw):
+        if raw in self._marks or not math.isfinite(raw):
             raise NoValueError(f"has no value in {self.name}")
         return float(raw * 10 ** self.exponent(words))
+
+    @property
+    def _marks(self) -> tuple[int, ...]:
+        """Makers mark a missing value by either end of a type's range. SunSpec allows the highest signed."""
+        count = 2 ** bits_of(self.type)
+        if self.type.startswith("float"):
+            return ()
+        if self.type.startswith("uint"):
+            return (count - 1,)
+        lowest, highest = -count // 2, count // 2 - 1
+        return (lowest,) if self.is_sunspec else (lowest, highest)
 
     def encode(self, value: float, exponent: int = 0) -> list[int]:
         """Towards zero, so that rounding never asks for more than was allowed."""

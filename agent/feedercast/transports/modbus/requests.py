@@ -64,9 +64,8 @@ class Requests:
 
     def write(self, address: int, words: list[int]) -> None:
         """For one register, some devices take only function 16 and some only 6, with any refusal or none."""
-        functions = self._functions.setdefault(
-            address, [WRITE_MANY, WRITE_ONE][: 2 if len(words) == 1 else 1]
-        )
+        possible = [WRITE_MANY, WRITE_ONE] if len(words) == 1 else [WRITE_MANY]
+        functions = self._functions.setdefault(address, possible)
         refusals = []
         for function in tuple(functions):
             try:
@@ -116,7 +115,9 @@ class Requests:
         connection, was_silent = self._connection, self.silence is not None
         if connection.quiet.seconds:
             self._read_pause.suspect()
-        pause_s = max(wait_s, pause.seconds, self._read_pause.seconds, patience.RETRY_PAUSE_S * was_silent)
+        pause_s = max(wait_s, pause.seconds, self._read_pause.seconds)
+        if was_silent:
+            pause_s = max(pause_s, patience.RETRY_PAUSE_S)
         self._before_request()
         connection.open()
         self._wait(lambda: max(connection.ready_s, connection.replied_s + pause_s))

@@ -208,7 +208,7 @@ class ModbusSetpoints:
                 refusals.append(error)
         if refusals and not self._target.read_back:
             raise refusals[0]
-        self._verify(powers, self._tolerance * (not setpoint.is_percent), {})
+        self._verify(powers, 0.0 if setpoint.is_percent else self._tolerance, {})
         self._verify({}, 0, self._write_codes(setpoint, number))
         self._last_number = number
 

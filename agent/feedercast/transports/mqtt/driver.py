@@ -94,7 +94,7 @@ class MqttDriver(Driver):
     def start(self) -> None:
         mqtt = self._config.mqtt
         for name, link in self._links.items():
-            client_id = f"{mqtt.client_id or f'feedercast-{self._config.site.id}'}-inverter"
+            client_id = f"{self._config.client_id}-inverter"
             client_id += "" if name == LONE_ID else f"-{name}"
             topics = dict.fromkeys(link.topics.subscriptions(), 0)  # no backlog is of use
             link.client = self._make_client(

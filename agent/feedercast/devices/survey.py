@@ -93,7 +93,9 @@ class ObservedInput:
         if self.words is None:
             return f"{value:.1%}"
         share = f", {abs(value) / self.full_kw:.0%} of {self.full_kw:g} kW" if self.full_kw else ""
-        return f"{value + 0.0:.3f} kW {self.words[value < 0] if value else 'idle'}{share}"
+        positive, negative = self.words
+        word = "idle" if not value else positive if value > 0 else negative
+        return f"{value + 0.0:.3f} kW {word}{share}"
 
 
 class Survey:
@@ -129,7 +131,7 @@ class Survey:
         is_live = self._config.site.clock == "wall"
         return [
             *self._refusals.values(),
-            *(d for each in self._inputs for d in each.warnings(watched_s, is_live)),
+            *(warning for each in self._inputs for warning in each.warnings(watched_s, is_live)),
         ]
 
     @property

@@ -6,7 +6,7 @@ import pytest
 
 from feedercast.cli import main
 from feedercast.config import load_config
-from feedercast.devices.commissioning import Survey
+from feedercast.devices.survey import Survey
 from feedercast.slots import iso_time
 from feedercast.transports.mqtt.topics import TopicMap
 from tests.broker import Broker, Client, free_port
