@@ -172,3 +172,13 @@ def test_a_rejected_reading_is_in_no_record_of_delivery():
         (0, "tx"),
         (1, "b"),
     }
+
+
+def test_an_order_during_a_live_overload_leaves_the_battery_meeting_it():
+    nodes, battery = [{"id": "a", "rating_kw": 400}], BATTERY | {"control": "setpoint"}
+    rig = running(config(nodes, clock="wall", battery=battery))
+    for at_s, kw in [(10, 200), *((at_s, 435) for at_s in range(20, 200, 10))]:
+        rig.send(Tick(NOW_S + at_s))
+        rig.runner._take_events("meter", [LivePower(NOW_S + at_s, {"a": kw})], is_stamped=False)
+    rig.send(Tick(NOW_S + 195), LimitOrder("tonight", "a", NOW_S + 36_000, NOW_S + 39_600, import_kw=390))
+    assert rig.site.commands["battery"].battery_kw == pytest.approx(-35)

@@ -99,7 +99,7 @@ def test_the_gateways_facts_and_covariates(tmp_path):
         msgspec.msgpack.decode(zlib.decompress(facts[name])) for name in ("holds", "accepted_orders")
     )
     assert list(holds) == ["standing", "count", "refusal"]
-    assert list(holds["standing"][0]) == ["hold", "time_s", "stream", "sent_s", "is_repeated"]
+    assert list(holds["standing"][0]) == ["hold", "time_s", "stream", "sent_s", "is_repeated", "redated_s"]
     assert list(holds["standing"][0]["hold"]) == ["id", "kind", "reason", "since_s", "asset"]
     assert orders == {
         "x": {"order": msgspec.to_builtins(order), "is_judged": False, "since_s": order.start_s}

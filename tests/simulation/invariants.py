@@ -121,7 +121,7 @@ class Invariants:
         self._forecasts = deque(maxlen=2)  # the last day-ahead ones
         broker.listeners.append(self._hear)
         gateway.on_arrival, gateway.on_stored = self._arrived, self._note_acknowledged
-        gateway.on_start, gateway.on_end = self._started, self.forget_lost_pauses
+        gateway.on_start, gateway.on_end = self._started, self._ended
         gateway.on_bug = lambda text: self.breach("no bugs", "the agent met a bug", text)
         timeline.every(STEP_S, 0, self._end_half_hour)
 
@@ -186,6 +186,10 @@ class Invariants:
 
     def _order_in(self, packet):
         return [order for order in self._orders if order.packet and order.packet.payload == packet.payload]
+
+    def _ended(self):
+        self.forget_lost_pauses()
+        self._limit_orders.forget_unstored()
 
     def _started(self):
         is_held = self._orders or "paused" in self.conditions or self._may_refuse_resume

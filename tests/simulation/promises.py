@@ -97,6 +97,10 @@ class Orders:
             self._stored.add(name)
             self._stand(name)
 
+    def forget_unstored(self):
+        """They have died with the agent. Each will be answered again when it comes again."""
+        self._accepted.clear()
+
     def _stand(self, name):
         if name in self._stored and name in self._accepted:
             self._standing[name] = self._accepted.pop(name)

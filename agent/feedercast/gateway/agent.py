@@ -7,7 +7,6 @@ is tried again each second, while the runner goes on from memory.
 import logging
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 from feedercast.conditions import Condition
@@ -16,6 +15,7 @@ from feedercast.devices.protocols import SampleFeed
 from feedercast.errors import UserError
 from feedercast.events import ManualSetpoint, Pause
 from feedercast.gateway.active_command import ActiveCommand
+from feedercast.gateway.command_line import CommandLine
 from feedercast.gateway.health import GatewayMetrics, Health
 from feedercast.gateway.inputs import WINDOW, Inputs, MakeClient
 from feedercast.gateway.scada import MasterCommands
@@ -23,7 +23,7 @@ from feedercast.gateway.session import outputs_prefix
 from feedercast.gateway.session_watch import SessionWatch
 from feedercast.gateway.storage.database import DamagedStoreError, StoreError
 from feedercast.gateway.storage.outbox import Outbox
-from feedercast.gateway.storage.requests import PAUSE_IN_FILE, Imported, PauseFiles, Restored
+from feedercast.gateway.storage.requests import Restored
 from feedercast.gateway.storage.store import Store
 from feedercast.runtime.decoder import inputs_prefix
 from feedercast.runtime.host import Host
@@ -74,8 +74,7 @@ class Agent:
         self._store, self._is_live = store, self.runner.clock.is_live
         self._inputs, self._outbox = Inputs(session, make_client), Outbox(store.outbox(), self._is_live)
         self._read_requests, self._session = ReadRequests(config, self.client), SessionWatch(store.fact)
-        self._pause_files = PauseFiles(Path(config.site.state_dir))
-        self._answered: set[int] = set()  # requests, until that is stored
+        self._command_line = CommandLine(store, Path(config.site.state_dir))
         self._listened_s = 0.0  # by the wall clock
         self._commit_due_s = self._backlog_until_s = 0.0  # by the monotonic clock
         self._owes_announcement = True
@@ -85,8 +84,6 @@ class Agent:
     def start(self) -> None:
         """Take the holds that were asked for meanwhile, load the models, and begin to connect."""
         self._answer_requests()
-        if self._pause_files.unsaved.exists():
-            self._take_pause(PAUSE_IN_FILE)
         self.runner.load()
         self._has_started = True
         self.commit()
@@ -248,43 +245,28 @@ class Agent:
     # Requests of the command line
 
     def _answer_requests(self, with_imports: bool = True) -> None:
-        """A pause in a file comes last, since a request puts any older one in the store before itself."""
-        imports = {}
-        for number, request in self._store.requests().items():
-            if number in self._answered:
-                continue
+        for request in self._command_line.requests():
             match request:
-                case Imported():
-                    imports[number] = request
-                    continue
                 case Pause():
-                    self._take_pause(request)
+                    self._inputs.note_other_input()
+                    self.runner.take_pause(request, COMMAND_LINE)
                 case ManualSetpoint():
                     self.runner.take_manual(request)
                 case Restored() if self.runner.config.assets:
                     self.runner.latch(RESTORED)
-            self._answered.add(number)
-        if self._pause_files.asked.exists():
-            self._take_pause(PAUSE_IN_FILE)
-            with suppress(OSError):  # it is then taken again, which changes nothing
-                self._pause_files.asked.replace(self._pause_files.unsaved)
-        if imports and with_imports:
+        if with_imports and (imports := self._command_line.imports()):
             self.commit()  # or a half-hour that has just closed would hide its import
             everyone = [node.id for node in self.runner.config.nodes]
             nodes = {node for each in imports.values() for node in each.nodes or everyone}
             self.runner.learn_import(nodes, max(each.until for each in imports.values()))
-            self._answered.update(imports)
+            self._command_line.answered.update(imports)
             self._owes_announcement = True
-
-    def _take_pause(self, event: Pause) -> None:
-        self.runner.take_pause(event, COMMAND_LINE)
-        self._inputs.backlog.reset()  # a resume that is on its way from the broker is older than this
 
     # Commands of a control room
 
     def _obey_masters(self, with_orders: bool) -> None:
         if self.master_commands.pass_to(self.runner, with_orders):
-            self._inputs.backlog.reset()  # as for a pause from the command line
+            self._inputs.note_other_input()
             self.commit()
             self.master_commands.answer()
 
@@ -306,7 +288,7 @@ class Agent:
             return False
         inputs = self._inputs
         is_awaited = inputs.unacknowledged and not (inputs.backlog.is_drained and self.runner.commit())
-        return bool(is_awaited or self._answered) or inputs.unacknowledged >= GROUP_SIZE
+        return bool(is_awaited or self._command_line.answered) or inputs.unacknowledged >= GROUP_SIZE
 
     def commit(self) -> bool:
         """Returns whether it worked. If not, it is kept, and its messages are sent all the same."""
@@ -316,8 +298,8 @@ class Agent:
             self._outbox.add(message._replace(topic=prefix + message.topic))
         commit.messages.clear()
         try:
-            if commit or self._outbox.unsaved or self._answered:
-                self._store.apply(commit, self._outbox.unsaved, self._answered)
+            if commit or self._outbox.unsaved or self._command_line.answered:
+                self._store.apply(commit, self._outbox.unsaved, self._command_line.answered)
                 self._store_works()
         except DamagedStoreError:
             raise
@@ -327,7 +309,8 @@ class Agent:
         finally:
             self._commit_due_s = time.monotonic() + GROUP_S
         self.runner.committed()
-        self._outbox.unsaved, self._answered = {}, set()
+        self._outbox.unsaved, self.master_commands.has_unsaved_order = {}, False
+        self._command_line.answered.clear()
         self._inputs.stored()
         return True
 
@@ -335,19 +318,16 @@ class Agent:
         if self.health.store_fault:
             log.info("The store can be written again")
         self.health.store_fault = None
-        with suppress(OSError):
-            self._pause_files.unsaved.unlink()
+        self._command_line.hold_next_start(False)
 
     def _store_fails(self, error: UserError) -> None:
         if self.health.store_fault is None:
             log.error("%s. The agent goes on from memory, and messages wait at the broker", error)
         self.health.store_fault = str(error)
         self._inputs.store_failed(needs_copies=self._is_live)
-        with suppress(OSError):
-            if self.runner.interlock.has_unsaved_latch:
-                self._pause_files.unsaved.touch()
-            else:
-                self._pause_files.unsaved.unlink()
+        self._command_line.hold_next_start(
+            self.runner.interlock.has_unsaved_latch or self.master_commands.has_unsaved_order
+        )
 
     def _working(self) -> None:
         """A start may take minutes under the readings' clock. It has written nothing, so it can be left."""

@@ -29,7 +29,7 @@ class Copy(RawMessage):
 class Inputs:
     def __init__(self, session: Session, make_client: MakeClient) -> None:
         self.waiting: deque[Received | Connected | Pong | Copy] = deque()
-        self.backlog = BacklogProbe()
+        self.backlog, self._copies_backlog = BacklogProbe(), BacklogProbe()
         self._session, self._make_client = session, make_client
         self._unacknowledged: list[Callable[[], None]] = []
         self._stream = self._copies_stream = ""
@@ -60,6 +60,7 @@ class Inputs:
                     self._stream, self._unacknowledged = _new_stream(), []  # the broker sends those again
                 case Pong(connection):
                     self.backlog.answered(connection)
+                    self._copies_backlog.answered(connection)
                 case Received(message, acknowledge):
                     if acknowledge:
                         self.backlog.received()
@@ -67,8 +68,13 @@ class Inputs:
                     is_live = self.backlog.is_drained and not self._second
                     return message, Origin("MQTT", self._stream, is_live, message.retained), event
                 case Copy():
-                    return event, Origin("MQTT", self._copies_stream, is_live=True), None
+                    return event, Origin("MQTT", self._copies_stream, self._copies_backlog.is_drained), None
         return None
+
+    def note_other_input(self) -> None:
+        """A pause has come by another way. What is on its way from the broker is older, so is not live."""
+        self.backlog.reset()
+        self._copies_backlog.reset()
 
     def taken(self, received: Received | None) -> None:
         if received and received.acknowledge:
@@ -106,15 +112,18 @@ class Inputs:
         for event in self._second.poll(0):
             if isinstance(event, Connected):
                 self._copies_stream, self._is_copying, self._is_covered = _new_stream(), False, False
+                self._copies_backlog.connected(event.connection)
+            elif isinstance(event, Pong):
+                self.waiting.append(event)
             elif isinstance(event, Received) and not event.message.retained:
                 copies.append(Copy(*event.message))
+                self.waiting.append(copies[-1])
         was_copying, self._is_copying = self._is_copying, self._second.is_subscribed
         if self._is_copying and not was_copying:
             self.backlog.reset()  # to learn whether the first connection has had all until now
         self._is_covered = self._is_copying and (self._is_covered or self.backlog.is_drained)
         if self.backlog.is_drained and not self._is_store_failing:
             self.close()
-        self.waiting += copies
         return copies
 
     def probe(self) -> None:
@@ -122,6 +131,8 @@ class Inputs:
         has_room = self.unacknowledged < WINDOW if self._is_store_failing else not self._unacknowledged
         if has_room and not self.waiting:
             self.backlog.all_acknowledged()
+        if self._second and not self.waiting:
+            self._copies_backlog.all_acknowledged()
 
     def close(self) -> None:
         if self._second:

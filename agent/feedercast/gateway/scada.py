@@ -32,6 +32,7 @@ class MasterCommands:
         self._pauses: deque[MasterCommand] = deque()  # and resumes
         self._orders: deque[MasterCommand] = deque()
         self._taken: list[tuple[Future[str | None], str | None]] = []
+        self.has_unsaved_order = False  # unlike a broker, a master will not send it again after a restart
 
     def ask(self, event: Pause | LimitOrder, origin: Origin) -> Future[str | None]:
         command = MasterCommand(event, origin, Future())
@@ -49,6 +50,7 @@ class MasterCommands:
                     inputs_prefix(runner.config.site.id) + topic, payload, False, time.time()
                 )
                 refusals = runner.take(message, origin)
+                self.has_unsaved_order |= isinstance(event, LimitOrder) and not refusals
                 self._taken.append((answer, str(refusals[0]) if refusals else None))
         return bool(self._taken)
 

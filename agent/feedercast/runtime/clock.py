@@ -47,6 +47,7 @@ class KeptTime(Struct, array_like=True):
 class Clock(Protocol):
     is_live: bool  # time passes whether or not messages come
     kept: KeptTime
+    has_leapt: bool  # forward, at the last `read`
 
     @property
     def fault(self) -> Condition | None:
@@ -110,6 +111,7 @@ class WallClock:
     ) -> None:
         self.kept = kept
         self.fault: Condition | None = None
+        self.has_leapt = False
         self._wall, self._monotonic = wall or time.time, monotonic or time.monotonic
         self._wall_s, self._read_s = 0.0, self._monotonic()
         self._offset_s: float | None = None  # of the wall clock from the monotonic one, as last settled
@@ -124,8 +126,9 @@ class WallClock:
         return self.kept.now_s + self._read_s - self._followed_s
 
     def read(self) -> None:
-        kept, monotonic_s = self.kept, self._monotonic()
-        self._wall_s, self._read_s = self._wall(), monotonic_s
+        kept, wall_s, monotonic_s = self.kept, self._wall(), self._monotonic()
+        self.has_leapt = 0 < self._wall_s < wall_s - (monotonic_s - self._read_s) - SKEW_S
+        self._wall_s, self._read_s = wall_s, monotonic_s
         self._note_step()
         self._note_step_back()
         doubt = self._doubt()
@@ -238,7 +241,7 @@ class WallClock:
 class ReadingsClock:
     """For simulations. Time stands at a boundary until the readings of that half-hour are in."""
 
-    is_live = False
+    is_live = has_leapt = False
     fault = None
 
     def __init__(self, kept: KeptTime | None = None) -> None:
@@ -300,6 +303,11 @@ class ReadingsClock:
 def kept_time(store: BufferedStore) -> KeptTime:
     """The end of the stored history is a time that is sure, if there is no better."""
     return store.load_if_sound("clock", KeptTime) or KeptTime(store.slot * STEP_S, store.slot * STEP_S)
+
+
+def best_known_s(store: BufferedStore) -> float:
+    """For a command, which has no running clock of its own: the machine's time, unless that has gone back."""
+    return max(time.time(), kept_time(store).now_s)
 
 
 def clock_of(config: Config, store: BufferedStore, host: Host) -> Clock:

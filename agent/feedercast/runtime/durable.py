@@ -71,7 +71,7 @@ class DurableSite:
         self._in_background = in_background
         self._relearning: Iterator[bool] | None = None
         self._quiet_tick: Tick | None = None
-        self._quiet_live: LivePower | None = None
+        self._quiet_live: LivePower | None = None  # the newest, if the site had no use for it
         self._journal_bytes = 0
         self._snapshot_day: date | None = None
         self._owes_snapshot = False  # for a change that no event made
@@ -134,8 +134,10 @@ class DurableSite:
 
     def handle(self, event: SiteInput) -> list[Output]:
         """Raises `BadMessageError` for an event that the site refuses."""
-        if self.site.ignores(event):
-            self._quiet_live = event if isinstance(event, LivePower) else self._quiet_live
+        is_ignored = self.site.ignores(event)
+        if isinstance(event, LivePower):
+            self._quiet_live = event if is_ignored else None
+        if is_ignored:
             return []
         earlier: list[Output] = []
         if isinstance(event, LimitOrder | Manual) and (live := self._quiet_live):  # these need the load now
@@ -205,7 +207,7 @@ class DurableSite:
     def _rebuild(self, until: int, orders: OrderBook) -> None:
         """Start again, from the history before `until`. With no tick, the site asks for no solve."""
         self.site, self._owes_snapshot = Site(self._config), True
-        self._relearning = self._quiet_tick = None
+        self._relearning = self._quiet_tick = self._quiet_live = None
         inputs = [
             event for _, event in journal.readable(journal.needed_at(_stored_inputs(self._store), until))
         ]

@@ -6,6 +6,7 @@ A pause needs no rule, as it always applies. `why_refused` says whether a resume
 
 import hashlib
 import logging
+import math
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
@@ -45,10 +46,15 @@ class Latch(Struct, frozen=True):
     """A stored hold, and what is known of when it was last asked for. Its field names never change."""
 
     hold: Hold
-    time_s: float  # or the latest that it can have been
+    time_s: float  # as it was dated, or else when it came
     stream: str = ""
     sent_s: float | None = None
     is_repeated: bool = False  # so a resume that names it may be older than its last asking
+    redated_s: float = 0.0  # when a slow clock that may have dated it was set right; infinity until then
+
+    @property
+    def latest_s(self) -> float:
+        return max(self.time_s, self.redated_s)
 
 
 class Latches(Struct):
@@ -70,12 +76,12 @@ def why_refused(resume: Pause, origin: Origin, latch: Latch, now_s: float) -> st
     if resumed_s and held_s >= EARLIEST_S and not is_dated_ahead(held_s, resumed_s):
         if resumed_s < held_s - SAME_S:
             return f"its time is {held_s - resumed_s:,.0f} s before the hold's"
-        if held_s + SAME_S < resumed_s < now_s + SKEW_S:
+        if latch.latest_s + SAME_S < resumed_s < now_s + SKEW_S:
             return None
     if origin.is_live or (resume.hold == latch.hold.id and not latch.is_repeated):
         return None
     is_in_order = bool(origin.stream) and origin.stream == latch.stream
-    held_sent_s = latch.sent_s or (None if is_in_order else held_s)
+    held_sent_s = latch.sent_s or (None if is_in_order else latch.latest_s)
     if origin.sent_s and held_sent_s and origin.sent_s != held_sent_s:
         is_later = origin.sent_s > held_sent_s or is_dated_ahead(held_sent_s, origin.sent_s)
         return None if is_later else "it was sent before the hold began"
@@ -91,6 +97,7 @@ class Interlock:
         self._lasting: dict[str, Hold] = {}  # by kind: those that end with their cause
         self._heard: set[object] = set()  # pauses that have come, and have not had their turn yet
         self._is_behind = False
+        self._redated_s = 0.0  # for a hold that begins now
         try:
             self._latches = store.load(FACT, Latches) or Latches()
         except UnreadableSnapshotError:
@@ -157,6 +164,15 @@ class Interlock:
                 since_s = before[found.name].since_s if found.name in before else now_s
                 self._lasting[found.name] = Hold(found.name, found.name, found.reason, since_s)
 
+    def follow_clock(self, now_s: float, is_trusted: bool, has_leapt: bool) -> None:
+        """A clock that was slow has dated holds too early, so that an older resume could seem the later."""
+        self._redated_s = 0.0 if is_trusted else math.inf
+        standing = self._latches.standing
+        for index, latch in enumerate(standing):
+            if is_trusted and (has_leapt or latch.redated_s == math.inf):
+                standing[index] = replace(latch, redated_s=now_s)
+                self._save()
+
     def latch(self, found: Condition, now_s: float) -> None:
         """For a fault of the agent's own finding. One of each kind and asset is enough."""
         if all(
@@ -192,7 +208,8 @@ class Interlock:
             is_same = (old.hold.reason, old.hold.asset) == (found.reason, found.asset)
             if is_same and old.stream == stream:  # it is asked for again
                 sent_s = max(sent_s, old.sent_s) if sent_s and old.sent_s else sent_s
-                standing[index] = Latch(old.hold, max(time_s, old.time_s), stream, sent_s, is_repeated=True)
+                time_s, redated_s = max(time_s, old.time_s), max(self._redated_s, old.redated_s)
+                standing[index] = Latch(old.hold, time_s, stream, sent_s, True, redated_s)
                 self._save()
                 return
         latch = Latch(self._new_hold(found, now_s), time_s, stream, sent_s)
@@ -226,13 +243,14 @@ class Interlock:
 
     def _begin(self, latch: Latch, reason: str, origin: Origin, now_s: float) -> None:
         latches = self._latches
-        latches.standing.append(latch)
+        latches.standing.append(replace(latch, redated_s=self._redated_s))
         pauses = [each for each in latches.standing if each.hold.kind == "paused"]
         if len(pauses) > MAX_PAUSES:
             hold = replace(
                 latch.hold, reason=f"Dispatch is paused, for over {MAX_PAUSES} reasons.", asset=None
             )
-            merged = Latch(hold, max(each.time_s for each in pauses), sent_s=latch.sent_s)
+            time_s, redated_s = max(each.time_s for each in pauses), max(each.redated_s for each in pauses)
+            merged = Latch(hold, time_s, sent_s=latch.sent_s, redated_s=redated_s)
             latches.standing = [*(each for each in latches.standing if each not in pauses), merged]
         self._store.record(records.of_hold(latch.hold, True, reason, origin.source, now_s))
         log.warning("The hold %s is set by %s: %r", latch.hold.id, origin.source, reason)

@@ -425,6 +425,7 @@ class SiteRunner:
                 gate.go_back_to(self.now_s)
         if self.clock.fault:
             self.fall_behind()
+        self.interlock.follow_clock(self.now_s, not self.clock.fault, self.clock.has_leapt)
         self._enforce_holds()
 
     def _enforce_holds(self) -> None:

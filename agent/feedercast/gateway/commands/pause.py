@@ -19,7 +19,9 @@ from feedercast.gateway.storage.database import NoStoreError, StoreError, connec
 from feedercast.gateway.storage.requests import PauseFiles
 from feedercast.gateway.storage.store import StoreReader, store_path
 from feedercast.messages.times import parse_time
+from feedercast.runtime.clock import best_known_s
 from feedercast.runtime.records import asset_of
+from feedercast.runtime.store import BufferedStore
 from feedercast.slots import LocalDays, slot_at
 
 MAX_REASON_CHARS = 200
@@ -123,7 +125,7 @@ def _has_sent_stop(store: StoreReader) -> bool:
 
 def _how_long_it_may_run(config: Config, store: StoreReader, asset: str | None) -> str:
     """Empty if no working command can be in force."""
-    now_s = time.time()
+    now_s = best_known_s(BufferedStore(config.site.id, store))
     ends_s: dict[str, int] = {}  # by asset
     for _, record in store.records(["command", "cap"], slot_at(now_s) - 2, slot_at(now_s) + 2):
         name, end_s = asset_of(record), parse_time(record.body["expires"])

@@ -2,11 +2,13 @@
 
 from argparse import ArgumentParser, Namespace
 
+from feedercast.conditions import Hold
 from feedercast.config import Config
 from feedercast.errors import UserError
 from feedercast.events import Pause
 from feedercast.gateway.commands import pause
 from feedercast.gateway.storage.store import StoreReader
+from feedercast.monitoring.logs import printable
 from feedercast.runtime.interlock import Interlock
 from feedercast.runtime.store import BufferedStore
 
@@ -18,18 +20,22 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def main(args: Namespace) -> None:
     config = pause.checked_config(args)
-    if args.hold not in (None, "clock_wrong") and args.hold not in (ids := _latched_ids(config)):
+    before = _latched(config)
+    if args.hold not in (None, "clock_wrong", *before):
         raise UserError(
-            f"--hold: none has the id {args.hold!r}. Those that await a resume: {', '.join(ids) or 'none'}"
+            f"--hold: none has the id {args.hold!r}. Those that await a resume: {', '.join(before) or 'none'}"
         )
     if not pause.ask(config, Pause(False, args.reason, hold=args.hold, asset=args.asset)):
         print(pause.unconfirmed(config))
-    elif ids := _latched_ids(config):
-        print(f"Dispatch is still held, by {', '.join(ids)}.")
-    else:
-        print("Dispatch resumes.")
+        return
+    after = _latched(config)
+    ended = [hold for name, hold in before.items() if name not in after]
+    if [hold.kind for hold in ended] != ["paused"]:  # it may have ended more than was meant
+        for hold in ended:
+            print(f"Ended {hold.id}: {printable(hold.reason)}")
+    print(f"Dispatch is still held, by {', '.join(after)}." if after else "Dispatch resumes.")
 
 
-def _latched_ids(config: Config) -> list[str]:
+def _latched(config: Config) -> dict[str, Hold]:
     with StoreReader(config) as store:
-        return [hold.id for hold in Interlock(BufferedStore(config.site.id, store), 0).holds]
+        return {hold.id: hold for hold in Interlock(BufferedStore(config.site.id, store), 0).holds}

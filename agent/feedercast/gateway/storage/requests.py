@@ -58,7 +58,7 @@ class PauseFiles:
 
     def __init__(self, state_dir: Path) -> None:
         self.asked = state_dir / "pause.request"  # by `feedercast pause`
-        self.unsaved = state_dir / "pause.unsaved"  # the agent has a hold that the store lacks
+        self.unsaved = state_dir / "pause.unsaved"  # the agent has a hold or a limit that the store lacks
 
     def existing(self) -> list[Path]:
         return [path for path in (self.asked, self.unsaved) if path.exists()]

@@ -1,0 +1,116 @@
+"""A pause, an older resume and a fault, all at once. The real gateway runs on a simulated timeline."""
+
+from contextlib import closing
+
+import pytest
+
+from feedercast.events import LimitOrder, Pause
+from feedercast.gateway.storage import requests
+from feedercast.gateway.storage.database import connect_to_ask
+from feedercast.runtime.interlock import Origin
+from feedercast.slots import STEP_S, iso_time
+from tests.runtime.test_contract import Station
+from tests.simulation.broker import Packet
+from tests.simulation.case import DAY_S, HOUR_S, IN, NODE, Case, Site
+from tests.simulation.promises import Orders
+from tests.simulation.world import STORE, running
+
+
+@pytest.fixture
+def station():
+    with running(Case(Site(), start_hour=16, soc=0.8)) as world:
+        yield Station(world)
+
+
+def store_resumes(station, count):
+    """As `feedercast resume` does while the agent is busy."""
+    with closing(connect_to_ask(station.world.folder / STORE)) as db, db:
+        for _ in range(count):
+            requests.add(db, Pause(False))
+
+
+@pytest.mark.parametrize("behind_s", [540, HOUR_S, 55 * 365 * DAY_S])
+def test_a_slow_clock_does_not_let_an_older_resume_end_a_pause(station, behind_s):
+    station.suffer("link_down", 1800)
+    station.suffer("clock_jump", 1700, -behind_s)
+    station.wait(600)
+    station.send("pause", paused=False, time=iso_time(station.now_s))
+    station.wait(300)
+    station.process.pause("crew on site")
+    station.wait(1200)
+    assert (station.holds, station.is_stopped) == (["paused"], True)
+    station.send("pause", paused=False, time=iso_time(station.now_s))
+    assert station.holds == []
+
+
+def test_under_a_slow_clock_a_pause_still_says_that_the_battery_has_not_been_told(station):
+    station.suffer("link_down", 1800)
+    station.suffer("clock_jump", 1700, -3 * HOUR_S)
+    station.wait(60)
+    assert "has not been told" in station.process.pause("crew on site")
+
+
+def test_on_a_full_disk_a_resume_that_waits_behind_a_solve_does_not_end_a_later_pause(station):
+    timeline, resume = station.world.timeline, Packet(f"{IN}pause", b'{"paused": false}')
+    station.suffer("disk_full", HOUR_S)
+    station.suffer("solver_slow", HOUR_S)
+    boundary_s = (station.now_s // STEP_S + 1) * STEP_S
+    timeline.at(boundary_s + 6, station.world.broker.publish, resume)
+    timeline.at(boundary_s + 15, station.process.pause, "crew on site")
+    timeline.run_until(boundary_s + 400)
+    assert (station.holds, station.is_stopped) == (["paused"], True)
+
+
+def test_a_stored_resume_is_taken_once_though_a_solve_takes_the_requests_after_it(station):
+    station.process.pause("first job")
+    station.wait(120)
+    station.suffer("solver_slow", 60)
+    store_resumes(station, 2)
+    station.world.timeline.after(10, station.process.pause, "crew on site")
+    station.process.wake()
+    station.wait(300)
+    assert (station.holds, station.is_stopped) == (["paused"], True)
+
+
+def test_a_pause_that_could_not_be_stored_outlasts_an_older_resume_a_kill_and_an_import(station):
+    store_resumes(station, 1)
+    station.suffer("disk_full", 120)
+    station.wait(70)
+    station.process.pause("crew on site")
+    station.process.kill(down_s=300, steps=0)
+    station.wait(150)
+    station.world.operator.import_recent()
+    station.wait(400)
+    assert (station.holds, station.is_stopped) == (["paused"], True)
+
+
+def test_a_resume_that_is_stored_while_no_agent_runs_ends_an_older_pause_in_a_file(station):
+    station.process.kill(down_s=300, steps=0)
+    station.suffer("disk_full", 60)
+    station.process.pause("crew on site")
+    station.wait(120)
+    station.process.resume()
+    station.wait(400)
+    assert (station.holds, station.is_stopped) == ([], False)
+
+
+def test_a_site_that_has_lost_a_masters_limit_to_a_full_disk_and_a_kill_starts_held(station, monkeypatch):
+    monkeypatch.setattr(Orders, "_hear_reply", lambda *_: None)  # it knows only orders that cross the broker
+    station.suffer("disk_full", 120)
+    order = LimitOrder("iec104", NODE, int(station.now_s), int(station.now_s) + 4 * HOUR_S, 300)
+    answer = station.process.agent.master_commands.ask(order, Origin("IEC 104", "IEC 104", is_live=True))
+    station.process.wake()
+    station.wait(20)
+    assert (answer.result(0), station.orders) == (None, ["iec104"])
+    station.process.kill(down_s=200, steps=0)
+    station.wait(400)
+    assert (station.holds, station.is_stopped) == (["paused"], True)
+
+
+def test_a_resume_says_what_it_has_ended_unless_that_was_one_pause(station):
+    station.process.pause("north")
+    assert station.process.resume() == "Dispatch resumes.\n"
+    station.process.pause("north")
+    station.process.pause("south")
+    *ended, last = station.process.resume().splitlines()
+    assert ([each.rpartition(": ")[2] for each in ended], last) == (["north.", "south."], "Dispatch resumes.")
