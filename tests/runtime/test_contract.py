@@ -457,7 +457,7 @@ def test_the_record_of_a_half_hour_is_what_the_plant_did_through_a_kill(start, i
     station.wait(2 * STEP_S)
     plant, flows, deliveries = (
         station.world.plant,
-        station.exported("flows.csv"),
+        [each for each in station.exported("flows.csv") if each["node"] == NODE],
         station.exported("delivery.csv"),
     )
     for flow, delivery in zip(flows[-2:], deliveries[-2:], strict=True):
