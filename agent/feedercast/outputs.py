@@ -76,7 +76,7 @@ class DayAhead:
     quantiles_kw: Floats
     p_peak: Floats  # sums to 1 over each local day
     peak_kw: Floats  # quantiles of the first day's peak
-    unfused_kw: Floats  # the quantiles before fusion, for reports
+    unfused_kw: Floats  # the first day's quantiles before fusion, for reports
     overload: Overload | None = None
     heat: HeatOutlook | None = None
     later_peaks_kw: tuple[Floats, ...] = ()  # quantiles of each later day's peak

@@ -178,7 +178,7 @@ def test_an_intraday_forecast_is_a_value_that_serves_any_shorter_span(seasoned):
 
 def test_fusion_can_be_switched_off():
     fused, plain = (feed(started(fusion=on), feeder_kw(5)).day_ahead("node") for on in (True, False))
-    np.testing.assert_array_equal(plain.quantiles_kw, fused.unfused_kw)
+    np.testing.assert_array_equal(plain.quantiles_kw[:48], fused.unfused_kw)
     likeliest = fused.p_peak.argmax()
     assert fused.quantiles_kw[likeliest, 10] > plain.quantiles_kw[likeliest, 10]
 

@@ -139,7 +139,9 @@ def test_the_online_ridge_is_weighted_least_squares_on_all_days():
 @pytest.mark.parametrize(("z", "first_lag"), [([-2, np.nan, 1.5, np.nan], 2), ([-2, 0.3, -1, 1.5], 1)])
 def test_conditioning_matches_the_closed_form_of_an_autoregression(z, first_lag, steps):
     correlation = 0.8 ** np.abs(np.subtract.outer(np.arange(80), np.arange(80)))
-    copula = ConditionedCopula(lambda: correlation, np.tile(Z_VALUES, (80, 1)), 6)
+    copula = ConditionedCopula(
+        lambda rows, columns: correlation[:rows, :columns], np.tile(Z_VALUES, (80, 1)), 6
+    )
     state, factor = copula.given(np.array(z), steps, 0), copula.factor_given(np.array(z), steps)
     lags = first_lag + np.arange(steps)
     covariance = correlation[:steps, :steps] - 0.8 ** np.add.outer(lags, lags)
@@ -168,7 +170,8 @@ def test_the_copula_learns_dependence_by_time_of_day_and_across_midnight():
     standard = np.tile(Z_VALUES, (1, 48, 1))
     for ordinal, row in enumerate(z_values.reshape(-1, 48), 100):
         copula = copula.with_day(np.array([ordinal]), row[None], standard, standard)
-    correlation = copula.correlation(7)
+    correlation = copula.correlation(7, 7)
+    np.testing.assert_allclose(copula.correlation(7, 1), correlation[:, :48], atol=1e-12)
     assert correlation[46, 50] > 0.55
     assert correlation[94, 98] > 0.3
     assert abs(correlation[22, 26]) < 0.15

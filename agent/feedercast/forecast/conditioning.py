@@ -14,7 +14,6 @@ L_AA L_AA', so an update takes a few small products.
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,8 @@ import numpy as np
 from feedercast.forecast.curves import QuantileCurves
 from feedercast.forecast.distribution import Z_VALUES, load_at
 from feedercast.slots import DAY_STEPS, Floats, Ints
+
+Correlation = Callable[[int, int], Floats]  # gives so many of R's first rows and columns
 
 
 class IntradayState(NamedTuple):
@@ -37,16 +38,20 @@ class IntradayState(NamedTuple):
 
 
 class ConditionedCopula:
-    """A week's L takes a megabyte. It keeps only what most updates need, and `correlation` makes R again."""
+    """A week's L takes a megabyte, so only scenarios of over 24 hours make all of it.
 
-    def __init__(self, correlation: Callable[[], Floats], day_ahead_kw: Floats, steps_today: int) -> None:
+    The quantiles of later days need just today's columns, which are R_AB L_BB'^-1 with all of today as B.
+    """
+
+    def __init__(self, correlation: Correlation, day_ahead_kw: Floats, steps_today: int) -> None:
         self._correlation, self._day_ahead_kw = correlation, day_ahead_kw
         self._curves = QuantileCurves(day_ahead_kw, steps_today)
-        factor = _whole_factor(correlation)
-        near = slice(steps_today + DAY_STEPS)
-        self._near_factor = factor[near, near].copy()  # for scenarios of up to 24 hours, from any time today
-        self._todays_columns = factor[:, :steps_today].copy()  # for the quantiles of the whole horizon
-        self._whitening = np.linalg.inv(self._todays_columns[:steps_today])
+        steps = len(day_ahead_kw)
+        near = min(steps_today + DAY_STEPS, steps)  # 24 hours from any time today
+        near_columns = correlation(steps, near)
+        self._near_factor = np.asarray(np.linalg.cholesky(near_columns[:near]), float)
+        self._whitening = np.linalg.inv(self._near_factor[:steps_today, :steps_today])
+        self._later_columns = near_columns[near:, :steps_today] @ self._whitening.T
 
     def given(self, loads_kw: Floats, steps: int, clock_step: int) -> IntradayState:
         """Correct the half-hours that follow today's loads. The quantile at level p becomes
@@ -59,7 +64,7 @@ class ConditionedCopula:
         if has_gaps(z):
             mean, gain = self._mean_and_gain(z, np.arange(now, len(day_ahead_kw)))
         else:
-            gain = self._todays_columns[now : now + steps, :now]
+            gain = self._todays_columns(now + steps)[now:, :now]
             mean = gain @ (self._whitening[:now, :now] @ z)
         deviation = np.sqrt(1 - np.vecdot(gain, gain))
         corrected_kw = self._curves.load_at(now, mean[:, None] + deviation[:, None] * Z_VALUES)
@@ -86,9 +91,10 @@ class ConditionedCopula:
     def _mean_and_gain(self, z: Floats, wanted: Ints) -> tuple[Floats, Floats]:
         """The mean and G for these half-hours. A NaN in `z` is a gap, and is left out of B."""
         seen = np.flatnonzero(~np.isnan(z))
-        seen_rows = self._todays_columns[seen]
+        columns = self._todays_columns(wanted.max(initial=len(z) - 1) + 1)
+        seen_rows = columns[seen]
         whitening = np.linalg.inv(np.linalg.cholesky(seen_rows @ seen_rows.T))
-        gain = self._todays_columns[wanted] @ (whitening @ seen_rows).T
+        gain = columns[wanted] @ (whitening @ seen_rows).T
         return gain @ (whitening @ z[seen]), gain
 
     def _factor_left(self, wanted: Ints, gain: Floats) -> Floats:
@@ -97,14 +103,14 @@ class ConditionedCopula:
         return np.asarray(np.linalg.cholesky(rows @ rows.T - gain @ gain.T), float)
 
     def _factor_until(self, stop: int) -> Floats:
-        factor = self._near_factor if stop <= len(self._near_factor) else _whole_factor(self._correlation)
-        return factor[:stop, :stop]
+        if stop <= len(self._near_factor):
+            return self._near_factor[:stop, :stop]
+        return np.asarray(np.linalg.cholesky(self._correlation(stop, stop)), float)
 
-
-@lru_cache(maxsize=1)
-def _whole_factor(correlation: Callable[[], Floats]) -> Floats:
-    """The last one is kept, as a node's long scenarios mostly follow straight after its quantiles."""
-    return np.asarray(np.linalg.cholesky(correlation()), float)
+    def _todays_columns(self, stop: int) -> Floats:
+        """Of L's rows before `stop`."""
+        near = self._near_factor[:stop, : len(self._whitening)]
+        return near if stop == len(near) else np.concatenate([near, self._later_columns[: stop - len(near)]])
 
 
 def has_gaps(values: Floats) -> bool:

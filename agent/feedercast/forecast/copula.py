@@ -65,19 +65,21 @@ class Copula:
         count = np.minimum(self.count + follows, KEPT_DAYS)
         return type(self)(chosen(follows, z_values, self.z_values), count, ordinal, first, next_kw)
 
-    def correlation(self, days: int) -> Floats:
-        """The first node's R, between the clock half-hours of this many days from midnight."""
+    def correlation(self, days: int, column_days: int) -> Floats:
+        """The first node's R, by the clock: the rows and the columns of so many days from midnight."""
         count = int(self.count[0])
         weights = decay(HALF_LIFE_DAYS, KEPT_DAYS).astype(float)
         weighted = self.z_values[0] * np.sqrt(weights / weights[-max(count, 1) :].sum())[:, None]
-        sample = _normalised(_blur_along_diagonals(weighted.T @ weighted) + 1e-3 * np.eye(SPAN))
+        products = _blur_along_diagonals(weighted.T @ weighted) + 1e-3 * np.eye(SPAN)
+        sample = _normalised(products, products.diagonal())
         shrink = max(SHRINK_DAYS / (SHRINK_DAYS + count), MIN_SHRINK)
-        return _extended((1 - shrink) * sample + shrink * _stationary(sample, count), days)
+        return _extended((1 - shrink) * sample + shrink * _stationary(sample, count), days, column_days)
 
-    def correlation_on(self, indices: Ints) -> Floats:
-        """R between real half-hours, each given as 48 times its day plus its place on the clock."""
-        correlation = self.correlation(indices[-1] // DAY_STEPS + 1)
-        correlation = correlation.take(indices, axis=0).take(indices, axis=1)
+    def correlation_on(self, indices: Ints, rows: int, columns: int) -> Floats:
+        """R[:rows, :columns] of real half-hours, each given as 48 times its day plus its clock step."""
+        days, column_days = indices[[rows - 1, columns - 1]] // DAY_STEPS + 1
+        correlation = self.correlation(days, column_days).take(indices[:rows], axis=0)
+        correlation = correlation.take(indices[:columns], axis=1)
         correlation *= 1 - NUGGET
         np.fill_diagonal(correlation, 1)
         return correlation
@@ -100,26 +102,31 @@ def _stationary(sample: Floats, count: int) -> Floats:
     return np.asarray((shares / shares.sum() @ _DECAYS)[_LAG])
 
 
-def _extended(two_days: Floats, days: int) -> Floats:
+def _extended(two_days: Floats, days: int, column_days: int) -> Floats:
     """Each later day depends on the one before as the second does on the first."""
-    if days == 2:
-        return two_days
+    width = column_days * DAY_STEPS
+    if days <= 2:
+        return two_days[: days * DAY_STEPS, :width]
     first, second = slice(DAY_STEPS), slice(DAY_STEPS, SPAN)
     gain = np.linalg.solve(two_days[first, first], two_days[first, second]).T
-    innovation = two_days[second, second] - gain @ two_days[first, second]
-    covariance = np.empty((days * DAY_STEPS, days * DAY_STEPS))
-    covariance[:SPAN, :SPAN] = two_days
+    within_day = two_days[second, second]
+    innovation = within_day - gain @ two_days[first, second]
+    covariance, variances = np.empty((days * DAY_STEPS, width)), np.ones(days * DAY_STEPS)
+    covariance[:SPAN, :SPAN] = two_days[:, :width]
     for start in range(SPAN, len(covariance), DAY_STEPS):
         before, day = slice(start - DAY_STEPS, start), slice(start, start + DAY_STEPS)
-        cross = gain @ covariance[before, :start]
-        covariance[day, :start], covariance[:start, day] = cross, cross.T
-        covariance[day, day] = cross[:, before] @ gain.T + innovation
-    return _normalised(covariance)
+        covariance[day, :start] = gain @ covariance[before, :start]
+        within_day = gain @ within_day @ gain.T + innovation
+        variances[day] = within_day.diagonal()
+        if start < width:
+            covariance[:start, day] = covariance[day, :start].T
+            covariance[day, day] = within_day
+    return _normalised(covariance, variances)
 
 
-def _normalised(covariance: Floats) -> Floats:
-    """In place."""
-    deviations = np.sqrt(covariance.diagonal())
-    covariance /= deviations
+def _normalised(covariance: Floats, variances: Floats) -> Floats:
+    """In place. It may have only the first columns."""
+    deviations = np.sqrt(variances)
+    covariance /= deviations[: covariance.shape[1]]
     covariance /= deviations[:, None]
     return covariance

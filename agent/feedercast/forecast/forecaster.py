@@ -174,7 +174,7 @@ class Forecaster:
             self._published_kw(run, slice(None)),
             run.p_peak.copy(),
             peak_kw,
-            held(run.quantiles_kw),
+            held(run.quantiles_kw[: len(self.today_kw)]),
             later_peaks_kw=tuple(later_kw),
         )
 

@@ -22,6 +22,8 @@ SAME_SHARE = 1e-5  # two values of an interval that differ by less are one readi
 _PART = struct.Struct("<HHf")  # start and end within the half-hour in seconds, and kW
 
 Measurement = Reading | Gap | BatteryReport
+Span = tuple[int, int]  # its start and end within the half-hour, in seconds
+_WHOLE = ((0, STEP_S),)  # shared, as a week of every node's half-hours is held
 
 
 def slot_of(measurement: Measurement) -> int:
@@ -39,7 +41,7 @@ def slot_of(measurement: Measurement) -> int:
 class Accumulator:
     """One node's half-hour, added up from readings that come in any order, any number of times."""
 
-    spans_s: list[tuple[int, int]] = field(default_factory=list)  # measured so far: sorted, and merged
+    spans_s: tuple[Span, ...] = ()  # measured so far: sorted, and merged
     energy_kws: float = 0.0
     covered_s: int = 0
     parts: bytes = b""  # each reading, packed small, so that a repeat can be told from another value
@@ -83,14 +85,14 @@ class Accumulator:
         )
 
 
-def _merged(spans_s: list[tuple[int, int]]) -> list[tuple[int, int]]:
-    merged: list[tuple[int, int]] = []
+def _merged(spans_s: list[Span]) -> tuple[Span, ...]:
+    merged: list[Span] = []
     for start_s, end_s in sorted(spans_s):
         if merged and merged[-1][1] == start_s:
             merged[-1] = (merged[-1][0], end_s)
         else:
             merged.append((start_s, end_s))
-    return merged
+    return _WHOLE if tuple(merged) == _WHOLE else tuple(merged)
 
 
 def assets_in_readings(config: Config) -> dict[str, dict[str, float]]:
@@ -199,7 +201,7 @@ class IntervalBuffer:
         if row.node in self.sums and row.flag != "battery_unknown":
             as_read = row.flag == "ok" and row.node not in self.with_assets
             parts = _PART.pack(0, STEP_S, row.load_kw) if as_read else b""
-            measured = Accumulator([(0, STEP_S)], row.load_kw * STEP_S, STEP_S, parts, from_history=True)
+            measured = Accumulator(_WHOLE, row.load_kw * STEP_S, STEP_S, parts, from_history=True)
         elif self.sums.get(row.node):
             measured = Accumulator(from_history=True)  # empty, so that its feeders don't pass for an import
         else:

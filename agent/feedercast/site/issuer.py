@@ -66,7 +66,7 @@ class ForecastIssuer:
 
     def _day_ahead(self, own: DayAhead, quantiles_kw: Floats) -> DayAhead:
         """`quantiles_kw` are its own, reconciled."""
-        unfused_kw = own.unfused_kw + (quantiles_kw - own.quantiles_kw)
+        unfused_kw = own.unfused_kw + (quantiles_kw - own.quantiles_kw)[: len(own.unfused_kw)]
         if doubt := self._nodes[own.node].model.doubt(own.issued, len(quantiles_kw)):
             quantiles_kw = doubt.widened(quantiles_kw)
         forecast = replace(own, quantiles_kw=quantiles_kw, unfused_kw=unfused_kw)

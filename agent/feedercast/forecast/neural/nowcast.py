@@ -232,7 +232,7 @@ def feature_names() -> dict[str, list[str]]:
     day = CalendarDay(*np.ravel(days))
     quantiles_kw = np.tile(Z_VALUES, (DAY_STEPS, 1))
     daily = DailyContext.of(model, day, quantiles_kw[:, MEDIAN], np.zeros(DAY_STEPS), 0)
-    state = ConditionedCopula(lambda: np.eye(DAY_STEPS), quantiles_kw, DAY_STEPS).given(np.ones(1), LEADS, 1)
+    state = ConditionedCopula(np.eye, quantiles_kw, DAY_STEPS).given(np.ones(1), LEADS, 1)
     return nowcast_features(daily, state)[0].names()
 
 
