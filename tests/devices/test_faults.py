@@ -120,6 +120,15 @@ def test_a_meter_whose_sign_turns_stops_the_loop_at_once(metered):
     assert_recovers(plant)
 
 
+@pytest.mark.parametrize("late", ["meter_lag_s", "report_lag_s"])
+def test_a_doubted_meter_that_is_out_of_step_does_not_make_the_loop_swing_past_the_limit(late):
+    plant = Plant(interval_s=10, **{late: 9})
+    plant.run(noisy(288, 200, 0.2), command())
+    plant.lies["m"] = neg
+    assert plant.run(noisy(288, 900, 0.2), command()).max() < 302
+    assert "import as export" in plant.faults
+
+
 @pytest.mark.parametrize("lag_s", [0, 10])
 def test_the_batterys_own_steps_reveal_a_meter_that_was_always_turned(lag_s):
     plant = Plant(lies={"m": neg}, meter_lag_s=lag_s)

@@ -128,6 +128,7 @@ class Regulator:
         )
         self._supervisor.observe(seen)
         self._loads.update(seen, self._supervisor.is_metered, now_s)
+        self._loads.update_turned(self._supervisor.hidden_kw)
         return seen
 
     def _steered(self, wanted_kw: float, command: Command, lowest_load_kw: float | None) -> Setpoint:
@@ -146,10 +147,9 @@ class Regulator:
         return Setpoint(setpoint_kw, is_probe=setpoint_kw != wanted_kw)
 
     def _turned_room(self, command: Command) -> Range:
-        """The power that passes no limit if a meter whose sign is in doubt is turned. Any node may sum it."""
-        if not (hidden_kw := self._supervisor.hidden_kw):
+        """The power that passes no limit if a meter whose sign is in doubt is turned."""
+        if not (loads_kw := self._loads.turned_kw):
             return Range()
-        loads_kw = {node: kw + hidden_kw for node, kw in self._loads.newest_kw.items()}
         furthest = (replace(command, battery_kw=kw) for kw in (-math.inf, math.inf))
         return Range(*(loop.battery_kw(each, self._battery.node, loads_kw) for each in furthest))
 

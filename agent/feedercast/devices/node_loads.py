@@ -1,12 +1,13 @@
 """The load of each node that one battery's loop follows: its meters, less the batteries that they see."""
 
 import math
+from collections import deque
 
 from feedercast.config import BatteryConfig
 from feedercast.config.devices import SetpointConfig
 from feedercast.devices.load_estimate import LoadEstimate
 from feedercast.devices.node_meters import NodeMeters
-from feedercast.equipment.observation import Observation
+from feedercast.equipment.observation import Observation, Range
 
 
 class NodeLoads:
@@ -24,10 +25,35 @@ class NodeLoads:
         }
         self.loads_kw: dict[str, float] = {}  # smoothed; NaN where a signal is stale or frozen
         self.newest_kw: dict[str, float] = {}  # not smoothed
+        self.turned_kw: dict[str, float] = {}  # if a meter whose sign is in doubt is turned; else empty
+        self._out_of_step_s = 2 * max([power_s, *(m.interval_seconds for m in nodes.signals)])
+        self._moves: deque[tuple[float, Range]] = deque()  # the battery's recent power and setpoints, by time
+        self._power_kw: float | None = None  # as taken out of `newest_kw`
 
     def forget(self) -> None:
         for estimate in self.estimates.values():
             estimate.load_kw = None
+        self._moves.clear()
+
+    def update_turned(self, hidden_kw: float) -> None:
+        """After `update`. A turned meter would make the reading of any node too low by `hidden_kw`.
+
+        A meter and an inverter sample at different moments, so a reading may hold any recent power of the
+        battery. A load changes only when none of those explains it, or the loop would chase its own moves.
+        """
+        if not hidden_kw:
+            self.turned_kw = {}
+            return
+        before_kw = self.turned_kw
+        self.turned_kw = {node: kw + hidden_kw for node, kw in self.newest_kw.items()}
+        if self._power_kw is not None:
+            over_kw = max(each.high_kw for _, each in self._moves) - self._power_kw
+            under_kw = self._power_kw - min(each.low_kw for _, each in self._moves)
+            for node, kw in self.turned_kw.items():
+                carried = self._nodes.carried[node].get(self._battery.id)
+                if carried and not math.isnan(kw + before_kw.get(node, math.nan)):
+                    possible = Range(kw - carried.share * over_kw, kw + carried.share * under_kw)
+                    self.turned_kw[node] = possible.nearest_kw(before_kw[node])
 
     def own_meters_kw(self, now_s: float) -> tuple[float, ...]:
         """As they would read with no other battery, so that its monitor sees only this one's moves."""
@@ -41,6 +67,7 @@ class NodeLoads:
     def update(self, seen: Observation, is_metered: bool, now_s: float) -> None:
         """`is_metered` is what the monitor has found of this battery, whatever the config says."""
         nodes, name = self._nodes, self._battery.id
+        self._note_move(seen, is_metered, now_s)
         others_kw = nodes.batteries_kw(now_s) | {name: 0.0}
         for node, estimate in self.estimates.items():
             carried, batteries_kw = nodes.carried[node], nodes.metered_kw(node, others_kw)
@@ -62,3 +89,10 @@ class NodeLoads:
                 self.loads_kw[node] = self.newest_kw[node] = math.nan
             else:
                 self.loads_kw[node], self.newest_kw[node] = load_kw, sum(read_kw) - batteries_kw
+
+    def _note_move(self, seen: Observation, is_metered: bool, now_s: float) -> None:
+        self._power_kw = seen.battery_kw if is_metered else None
+        if self._power_kw is not None:
+            self._moves.append((now_s, seen.asked.stretched_to(self._power_kw)))
+            while now_s - self._moves[0][0] > self._out_of_step_s + abs(seen.meter_lag_s):
+                self._moves.popleft()
