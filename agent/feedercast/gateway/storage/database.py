@@ -100,6 +100,7 @@ def connect_to_write(path: Path) -> sqlite3.Connection:
             _migrate(db, path)
             db.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")  # no deleted secret stays in the file
         db.execute("PRAGMA secure_delete = OFF")  # zeroing freed pages would add to the wear
+        db.execute("PRAGMA cache_size = -256")  # in KiB: the system caches the file too
         db.execute(f"PRAGMA journal_size_limit = {8 << 20}")
         on_error.pop_all()
     return db
