@@ -33,6 +33,11 @@ def clone(state: T) -> T:
     return _unpack(_pack(state), type(state))
 
 
+def plain_number(value: np.generic) -> object:
+    """For an encoder's `enc_hook`. numpy's scalars pass for numbers everywhere else, so any may be one."""
+    return value.item()
+
+
 def _pack(state: object) -> bytes:
     return msgspec.msgpack.encode(state, enc_hook=_from_numpy)
 
@@ -45,7 +50,7 @@ def _from_numpy(value: object) -> object:
     if isinstance(value, np.ndarray):
         return value.dtype.str, value.shape, value.tobytes()
     if isinstance(value, np.generic):
-        return value.item()
+        return plain_number(value)
     raise NotImplementedError(f"{type(value).__name__} can't be part of a snapshot")
 
 

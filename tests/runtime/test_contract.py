@@ -5,6 +5,7 @@ import json
 from contextlib import ExitStack
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from feedercast.dispatch.controller import Controller
@@ -473,3 +474,10 @@ def test_the_record_of_a_half_hour_is_what_the_plant_did_through_a_kill(start, i
     assert (float(whole["availability"]), float(whole["coverage"])) == (1, 1)
     assert is_fleet or 0.9 < float(killed["coverage"]) < 0.97
     assert bool(station.sent("telemetry")) != is_fleet
+
+
+def test_a_record_may_hold_any_kind_of_number(start, monkeypatch):
+    monkeypatch.setattr(Core, "ratings_kw", lambda *_: (np.float64(320), np.float32(300)))
+    station = start()
+    station.wait(STEP_S)
+    assert float(station.exported("flows.csv")[-1]["import_rating_kw"]) == 320

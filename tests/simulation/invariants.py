@@ -112,7 +112,7 @@ class Invariants:
         self.disturbed_s, self.harmed_s, self._skewed_s = timeline.now_s, -math.inf, -math.inf
         if max(site.meter_late_s, site.battery_late_s) > site.grace_s or site.report_phase_s:
             self.harmed_s = timeline.now_s  # the agent has yet to see what the devices usually do
-        self._expects_command = self._may_refuse_resume = self._owes_later_stop = False
+        self._expects_command = self._may_refuse_resume = self._owes_later_stop = self._was_slow = False
         today_s = range(int(timeline.now_s) // DAY_S * DAY_S, int(timeline.now_s) - STEP_S, STEP_S)
         self._peak_kw = max((plant.mean_load_kw(each, each + STEP_S) for each in today_s), default=0.0)
         self._is_day_sound = True
@@ -255,7 +255,7 @@ class Invariants:
         if command == last or (not is_new and last and command.issued_s < last.issued_s):
             return  # sent again after a lost connection
         if last and command.issued_s <= last.issued_s <= now_s + MAX_SKEW_S and now_s < last.expires_s:
-            if last.is_stop and self._timeline.clock_error_s < 0:
+            if last.is_stop and (self._was_slow or self._timeline.clock_error_s < 0):
                 return  # the agent can't tell this from a fast clock that is set right; the battery rests
             if command.is_stop:  # the gate repeats a stop under earlier numbers, but the latest must follow
                 self._owes_later_stop = True
@@ -287,8 +287,9 @@ class Invariants:
             self.disturbed_s = now_s
             if active.keys() - HARMLESS:
                 self.disturbed("harm")
-        if self._timeline.clock_error_s:
+        if error_s := self._timeline.clock_error_s:
             self._skewed_s = now_s
+        self._was_slow = error_s < 0 or (self._was_slow and error_s > 0)  # and has not been right since
         self._passing_s, command = time_s - now_s, self._plant.controller.command
         self._check_stop()
         is_owed = self._owes_later_stop and self._gateway.is_linked

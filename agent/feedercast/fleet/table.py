@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 
 import msgspec
 
-from feedercast.snapshot import UnreadableSnapshotError
+from feedercast.snapshot import UnreadableSnapshotError, plain_number
 
 PIECE_BYTES = 900_000  # Kafka refuses a record of over 1 MB
 _COUNT_BYTES = 2
@@ -50,7 +50,7 @@ class WriteBuffer:
     def put(self, key: str, value: object, compress: bool = True) -> None:
         """Without `compress`, for what is compressed already, zlib adds only its frame and checksum."""
         self.delete(key)  # the old value may have had more pieces
-        data = zlib.compress(msgspec.msgpack.encode(value), level=1 if compress else 0)
+        data = zlib.compress(msgspec.msgpack.encode(value, enc_hook=plain_number), level=1 if compress else 0)
         first, *rest = (data[start : start + PIECE_BYTES] for start in range(0, len(data), PIECE_BYTES))
         first = (1 + len(rest)).to_bytes(_COUNT_BYTES) + first
         for name, piece in zip([key, *_later_keys(key, first)], [first, *rest], strict=True):

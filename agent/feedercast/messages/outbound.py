@@ -28,12 +28,13 @@ from feedercast.outputs import (
     WeatherStatus,
 )
 from feedercast.slots import STEP_S, Floats, iso_slot, iso_time, slot_at
+from feedercast.snapshot import plain_number
 
 SCHEMA = 1
 LEVEL_KEYS = [f"{level:.2f}" for level in LEVELS]
 _KW_DIGITS, _FRACTION_DIGITS, _PROBABILITY_DIGITS = 4, 5, 8
 _CELSIUS_DIGITS = 2
-_ENCODER = msgspec.json.Encoder(enc_hook=lambda number: number.item())  # numpy's scalars are numbers too
+_ENCODER = msgspec.json.Encoder(enc_hook=plain_number)
 
 
 class Message(NamedTuple):

@@ -12,6 +12,7 @@ from feedercast.runtime.commit import Covariate, JournalRow
 from feedercast.site import Event
 from feedercast.site.top_oil import COMPARED_STEPS
 from feedercast.slots import DAY_STEPS, STEP_S, LocalDays, slot_at
+from feedercast.snapshot import plain_number
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,7 @@ _DECODER = msgspec.json.Decoder(Event)
 
 
 def encode(event: Event) -> JournalRow:
-    return JournalRow(_needed_until(event), msgspec.json.encode(event))
+    return JournalRow(_needed_until(event), msgspec.json.encode(event, enc_hook=plain_number))
 
 
 def decode(row: JournalRow) -> Event:

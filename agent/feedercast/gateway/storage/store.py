@@ -32,6 +32,7 @@ from feedercast.runtime.commit import Commit, Covariate, Fact, JournalRow, Snaps
 from feedercast.runtime.history_merge import HistoryMerge, ImportReport, StoredLoad
 from feedercast.runtime.records import Record, RecordKind, Room, Setup
 from feedercast.slots import DAY_STEPS
+from feedercast.snapshot import plain_number
 
 log = logging.getLogger(__name__)
 
@@ -233,7 +234,7 @@ class Store(StoreReader):
         for setup, record in new:
             (slot, kind, body), position = record, len(rooms[record.slot])
             if rooms[slot].admits(record):
-                text = msgspec.json.encode(body)
+                text = msgspec.json.encode(body, enc_hook=plain_number)
                 row = (slot, position, setup_ids[setup], kind, text, record_checksum(slot, kind, text))
                 self.db.execute("REPLACE INTO records VALUES (?, ?, ?, ?, CAST(? AS TEXT), ?)", row)
 
