@@ -93,6 +93,18 @@ def test_on_the_wall_clock_it_refuses_a_site_with_mapped_devices(tmp_path, capsy
     assert "its config maps real devices" in capsys.readouterr().err
 
 
+def test_it_refuses_such_a_site_in_a_fleet_too(tmp_path, capsys):
+    (tmp_path / "fleet.toml").write_text(
+        'state_dir = "state"\nsites = [{ site.id = "elm" }]\n'
+        '[defaults]\nsite.timezone = "UTC"\nnodes = [{ id = "feeder" }]\n'
+        'meters = [{ node = "feeder", topic = "meters/1", unit = "kW", interval_seconds = 5 }]\n'
+        f'[kafka]\nbrokers = ["127.0.0.1:{free_port()}"]\n'
+    )
+    file = save(feeder_load(1), tmp_path / "load.csv")
+    assert feedercast("simulate", tmp_path / "fleet.toml", file, "--now", "--patience", 1) == 2
+    assert "elm: its config maps real devices" in capsys.readouterr().err
+
+
 def test_it_says_whom_it_waited_for(tmp_path, capsys):
     broker, file = Broker(tmp_path), save(feeder_load(1), tmp_path / "load.csv")
     site = write_site(tmp_path, broker.port)

@@ -15,7 +15,7 @@ from feedercast.slots import STEP_S, WEEK_STEPS, iso_slot, slot_at
 from feedercast.transports.modbus.config import links_of
 from feedercast_sim import readers
 from feedercast_sim.commands import flags, rehearsal
-from feedercast_sim.live.mqtt import MqttTransport
+from feedercast_sim.live.mqtt import ADVICE, MqttTransport
 from feedercast_sim.live.player import Player
 from feedercast_sim.parallel import progress_bar
 from feedercast_sim.simulation.case import Case, make_case
@@ -74,7 +74,7 @@ def main(args: argparse.Namespace) -> None:
     if args.modbus:
         _serve_modbus(config, args)
         return
-    _require_pace(config, args)
+    _require_playable(config, args)
     case = make_case(config, flags.read_aloud(args.files, args, config), args.first, args.last)
     case = flags.with_covariates(case, args)
     with MqttTransport(
@@ -129,7 +129,7 @@ def _play_fleet(args: argparse.Namespace) -> None:
     fleet = load_fleet(args.config)
     configs = list(fleet.sites.values())
     for config in configs:
-        _require_pace(config, args)
+        _require_playable(config, args)
     readings = flags.read_aloud(args.files, args, configs[0])
     cases = [
         flags.with_covariates(make_case(config, readings, args.first, args.last), args) for config in configs
@@ -144,9 +144,16 @@ def _play_fleet(args: argparse.Namespace) -> None:
     print(f"Played {half_hours} half-hours for each of {len(plays)} sites.")
 
 
-def _require_pace(config: Config, args: argparse.Namespace) -> None:
-    if config.site.clock == "wall" and not (args.now or args.speed):
+def _require_playable(config: Config, args: argparse.Namespace) -> None:
+    """On the wall clock the site could be a real one, whose agent would learn from the file's readings."""
+    if config.site.clock != "wall":
+        return
+    if not (args.now or args.speed):
         raise UserError(f'{args.config}: site.clock: set it to "readings" to follow the file, or pass --now')
+    if config.device_parts():
+        raise UserError(
+            f"{config.site.id}: its config maps real devices; {ADVICE}, or use --modbus on a gateway"
+        )
 
 
 def _start(

@@ -16,15 +16,14 @@ from feedercast.credentials import Credentials
 from feedercast.errors import UserError
 
 _MEASUREMENTS = ("load/#", "battery/#")
-_ADVICE = "give the rehearsal a config with a site id of its own and no devices"
+ADVICE = "give the rehearsal a config with a site id of its own and no devices"
 
 
 class MqttTransport:
     """It keeps a session while it runs, so that a broker's restart loses no command, and then ends it.
 
     On the wall clock the site could be a real one, whose agent would learn from simulated readings and
-    command its battery by them. So it refuses a config that maps devices, and it stops as soon as it hears
-    a measurement that is not its own.
+    command its battery by them. So it stops as soon as it hears a measurement that is not its own.
     """
 
     def __init__(
@@ -36,8 +35,6 @@ class MqttTransport:
         self._subscriptions = [(f"{self._prefix}/out/{topic}", 1) for topic in topics]
         self._sent: set[tuple[str, bytes]] | None = None  # kept only on the wall clock
         if config.site.clock == "wall":
-            if config.device_parts():
-                raise UserError(f"{config.site.id}: its config maps real devices; {_ADVICE}, or use --modbus")
             self._sent = set()
             self._subscriptions += [(f"{self._prefix}/in/{topic}", 0) for topic in _MEASUREMENTS]
         self._client_id = f"feedercast-sim-{secrets.token_hex(4)}"
@@ -87,7 +84,7 @@ class MqttTransport:
             if topic.startswith(f"{self._prefix}/out/"):
                 return topic.removeprefix(f"{self._prefix}/out/"), payload
             if self._sent is not None and (topic, payload) not in self._sent:
-                raise UserError(f"{topic!r} has another source, so this may be a real site; {_ADVICE}")
+                raise UserError(f"{topic!r} has another source, so this may be a real site; {ADVICE}")
             timeout_s = 0
 
     def flush(self) -> None:
