@@ -8,8 +8,8 @@ import pytest
 
 from feedercast.config import NodeConfig
 from feedercast.events import PointForecast
+from feedercast_sim.node_groups import independent_groups
 from feedercast_sim.replay.files import text_cell
-from feedercast_sim.replay.run import independent_groups
 from feedercast_sim.scoring.point import own_forecast_kw
 from tests.sim.cases import SITE_TOML, battery, case_of, feeder_load, feedercast, save, table
 
@@ -155,7 +155,7 @@ def test_a_mistake_gets_one_line_that_names_it(flags, named, tmp_path, monkeypat
 def test_sums_and_the_battery_keep_nodes_together():
     nodes = (*map(NodeConfig, ["a", "b", "c", "d", "feeder"]), NodeConfig("ab", sum_of=("a", "b")))
     case = case_of(feeder_load(1).assign(a=1, b=1, c=1, d=1), battery(upstream=("d",)), nodes=nodes)
-    assert independent_groups(case.config) == [{"feeder", "d"}, {"a", "b", "ab"}, {"c"}]
+    assert list(map(set, independent_groups(case.config))) == [{"feeder", "d"}, {"a", "b", "ab"}, {"c"}]
 
 
 @pytest.mark.parametrize(

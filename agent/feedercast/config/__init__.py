@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Iterable
 from datetime import date, datetime
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -237,6 +238,14 @@ class Config(Section, frozen=True):
         by_id = {node.id: node for node in self.nodes}
         order = TopologicalSorter({node.id: node.sum_of for node in self.nodes}).static_order()
         return [by_id[node_id] for node_id in order]
+
+    def with_feeders(self, nodes: Iterable[str]) -> set[str]:
+        """These nodes, and all that they sum."""
+        found = set(nodes)
+        for node in reversed(self.feeders_first()):
+            if node.id in found:
+                found.update(node.sum_of)
+        return found
 
     def shares(self, asset: Asset) -> dict[str, float]:
         """The nodes that carry its power, its own first, and the share of it that each does."""

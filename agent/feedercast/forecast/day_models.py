@@ -61,8 +61,14 @@ class DayModels:
 
     @classmethod
     def start(cls, nodes: int = 1) -> Self:
-        later = PointCorrection.start(nodes), Pool.start(nodes), Calibration.start(nodes)
-        return cls(DayAheadModel.start(nodes), *later, PeakTimePool.start(nodes), Copula.start(nodes))
+        return cls(
+            DayAheadModel.start(nodes),
+            PointCorrection.start(nodes),
+            Pool.start(nodes),
+            Calibration.start(nodes),
+            PeakTimePool.start(nodes),
+            Copula.start(nodes),
+        )
 
     @property
     def days_learned(self) -> Array:

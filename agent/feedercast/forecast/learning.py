@@ -1,4 +1,4 @@
-"""A long history, taught to many nodes' forecasters at once.
+"""A long history, taught to many nodes' forecasters at once, by the agent or by `feedercast forecast`.
 
 Their models are joined, learn each day together by the code that a single node runs, and are parted again.
 """
@@ -34,7 +34,8 @@ def learn_history(
     is [steps] or [nodes, steps] from `first_slot` on, and may run on into the days to be forecast.
 
     Only the `FORECAST_DAYS` before `until`, by default the end, are forecast. So a history that is given in
-    parts, with the same `until`, teaches the same as in one.
+    parts, with the same `until`, teaches the same as in one. The agent gives each day's end by itself, so
+    that all its days are forecast.
     """
     stop = first_slot + loads_kw.shape[1]
     for start in range(0, len(forecasters), nodes_at_once):
@@ -103,19 +104,19 @@ class _Group:
 
     def _said(self, models: DayModels, day: date, coming: Mapping[str, Array]) -> DayForecasts:
         """What this day's midnight said of it and the next. A forecaster that stands in it has its own."""
-        first = self._forecasters[0]
-        runs = [each.run.by_clock if each.run and each.today == day else None for each in self._forecasters]
-        kept = [
-            run and run._replace(quantiles_kw=run.quantiles_kw[:, :2], p_peak=run.p_peak[:, :2])
-            for run in runs
-        ]
-        if all(kept):
-            return stacked([each for each in kept if each])
-        calendar = [first.calendar_day(day + timedelta(ahead)) for ahead in range(2)]
-        made = models.forecast(calendar, coming, first.network_weights)
-        if any(kept):
-            return stacked([own or rows_of(made, slice(row, row + 1)) for row, own in enumerate(kept)])
-        return made
+        first, rows = self._forecasters[0], range(len(self._forecasters))
+        by_row = {
+            row: _two_days_of(each.run.by_clock)
+            for row, each in enumerate(self._forecasters)
+            if each.run and each.today == day
+        }
+        if len(by_row) < len(rows):
+            calendar = [first.calendar_day(day + timedelta(ahead)) for ahead in range(2)]
+            made = models.forecast(calendar, coming, first.network_weights)
+            if not by_row:
+                return made
+            by_row |= {row: rows_of(made, slice(row, row + 1)) for row in rows if row not in by_row}
+        return stacked([by_row[row] for row in rows])
 
     def _hand_back(self, models: DayModels, midnight: int) -> None:
         """Each forecaster that was behind gets its models, and its run for this midnight."""
@@ -150,3 +151,7 @@ class _Group:
         place = series[..., max(start, 0) : max(start + values.shape[-1], 0)]
         values = values[..., max(-start, 0) :][..., : place.shape[-1]]
         np.copyto(place, values, where=~np.isnan(values))
+
+
+def _two_days_of(said: DayForecasts) -> DayForecasts:
+    return said._replace(quantiles_kw=said.quantiles_kw[:, :2], p_peak=said.p_peak[:, :2])

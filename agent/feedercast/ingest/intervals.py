@@ -230,7 +230,8 @@ class IntervalBuffer:
 
     def sources_of(self, node: str) -> set[str]:
         """The meters, and any batteries, from which a node's load is worked out."""
-        meters = set().union(*map(self.sources_of, self.sums[node])) or {node}
+        feeders = self.sums[node]
+        meters = set().union(*map(self.sources_of, feeders)) if feeders else {node}
         return meters | {source_of(each) for each in self.with_assets.get(node, ()) if each in self.reports}
 
     def slots_between(self, first: int, stop: int) -> list[int]:

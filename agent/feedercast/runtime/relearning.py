@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from feedercast.config import Config
 from feedercast.errors import BadMessageError
 from feedercast.messages.times import MAX_SERIES_DAYS
 from feedercast.runtime.journal import to_events
@@ -29,7 +28,7 @@ def relearn(site: Site, history: BufferedStore, recent_first: bool) -> Iterator[
 def _learn(site: Site, history: BufferedStore, nodes: set[str], start: int) -> Iterator[bool]:
     """Each day is learned with the covariates that the forecast at its end was made with."""
     learner, days, is_whole = Site(site.config), LocalDays(site.config.site.timezone), start == 0
-    needed = _with_feeders(site.config, nodes)
+    needed = site.config.with_feeders(nodes)  # a sum is left out where one of their meters was faulty
     recent = site.slot - RECENT_STEPS, site.slot
     battery_kw = {each.id: history.battery_kw(each.id, *recent) for each in site.config.batteries}
     while first := next(iter(history.half_hours(start, site.slot)), None):
@@ -49,11 +48,3 @@ def _take_covariates(learner: Site, history: BufferedStore, start: int, stop: in
     for event in to_events(history.covariates(start, stop)):
         with suppress(BadMessageError):  # a removed node's stay stored
             learner.handle(event)
-
-
-def _with_feeders(config: Config, nodes: set[str]) -> set[str]:
-    """A sum is worked out from its feeders, and left out where one of their meters was faulty."""
-    needed = set(nodes)
-    for node in reversed(config.feeders_first()):
-        needed.update(node.sum_of if node.id in needed else ())
-    return needed

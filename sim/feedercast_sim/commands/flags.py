@@ -151,9 +151,7 @@ def with_nodes(config: Config, args: argparse.Namespace) -> Config:
     has_assets = any(asset.node in kept for asset in config.assets)
     if has_assets:
         kept.update(config.carrying())
-    for node in reversed(config.feeders_first()):
-        if node.id in kept:
-            kept.update(node.sum_of)
+    kept = config.with_feeders(kept)
     nodes = (node for node in rated(config.nodes, args.rating) if node.id in kept)
     try:
         config = replace(config if has_assets else config.without_assets(), nodes=tuple(nodes))

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from feedercast_sim.replay.files import text_cell
+from feedercast_sim.replay.files import decimals_of, text_cell
 
 Format = Literal["csv", "parquet"]
 _ROW_GROUP_BATCHES = 64
@@ -49,7 +49,7 @@ def write_batches(batches: Iterator[pa.RecordBatch], path: Path) -> None:
 
 
 def _csv_lines(rows: pa.RecordBatch) -> str:
-    """Figures keep three decimals and chances six. Times are in UTC."""
+    """Times are in UTC."""
     patterns, columns = zip(*map(_csv_column, rows.schema.names, rows.columns), strict=True)
     pattern = ",".join(patterns) + "\n"
     return "".join([pattern % row for row in zip(*columns, strict=True)])
@@ -57,7 +57,7 @@ def _csv_lines(rows: pa.RecordBatch) -> str:
 
 def _csv_column(name: str, column: pa.Array) -> tuple[str, list[str] | list[float]]:
     if pa.types.is_floating(column.type):
-        decimals = 6 if name.startswith("p_") else 3
+        decimals = decimals_of(name)
         pattern = f"%.{decimals}f"
         values = (column.to_numpy(zero_copy_only=False).round(decimals) + 0.0).tolist()
         if column.null_count:

@@ -12,7 +12,8 @@ from msgspec.structs import replace as replace_keys
 from feedercast.config import Config, NodeConfig
 from feedercast.errors import UserError
 from feedercast.limits import Limits
-from feedercast.slots import DAY_STEPS, ONE_DAY, STEP_S, LocalDays, slot_at
+from feedercast.slots import DAY_STEPS, ONE_DAY, LocalDays, slot_at
+from feedercast_sim.node_groups import independent_groups
 from feedercast_sim.planning.learning import History
 from feedercast_sim.planning.meters import Meter
 from feedercast_sim.planning.series import Series
@@ -23,6 +24,7 @@ from feedercast_sim.readers.questions import listing
 from feedercast_sim.simulation.basis import Basis
 from feedercast_sim.simulation.case import make_case
 from feedercast_sim.simulation.judged import judged_alone
+from feedercast_sim.timestamps import starts_of
 
 BATCH_NODES = 32  # enough to learn in arrays, and little to lose when a run is interrupted
 REMEMBERED_STEPS = 28 * DAY_STEPS  # a meter that has left the file is still in the answer for this long
@@ -107,27 +109,12 @@ class Network:
         A sum is reconciled with its feeders, so a batch passes its `size` rather than part them.
         """
         kept, ids = range(now - steps, now), list[str]()
-        for family in self._families():
-            if ids and len(ids) + len(family) > size:
+        for group in independent_groups(self.config.without_assets()):
+            if ids and len(ids) + len(group) > size:
                 yield self._nodes(ids, kept)
                 ids = []
-            ids += family
+            ids += group
         yield self._nodes(ids, kept)
-
-    def _families(self) -> Iterator[list[str]]:
-        """The groups of nodes that sums join."""
-        neighbours = {node.id: list(node.sum_of) for node in self.config.nodes}
-        for node in self.config.nodes:
-            for feeder in node.sum_of:
-                neighbours[feeder].append(node.id)
-        for first in self._by_id:
-            family, waiting = [], [first]
-            while waiting:
-                if (name := waiting.pop()) in neighbours:
-                    family.append(name)
-                    waiting += neighbours.pop(name)
-            if family:
-                yield family
 
     @cached_property
     def _by_id(self) -> dict[str, NodeConfig]:
@@ -189,7 +176,7 @@ class Network:
             by_meter = {name: self._with_earlier(self.state, name, each) for name, each in by_meter.items()}
         firsts = (each.load_kw.first for each in by_meter.values() if len(each.load_kw.values))
         slots = range(max(min([kept[-1], *firsts]), kept.start), kept.stop)
-        index = pd.to_datetime(np.arange(slots.start, slots.stop) * STEP_S, unit="s", utc=True)
+        index = starts_of(slots)
         load_kw = pd.DataFrame({meter: each.load_kw.over(slots) for meter, each in by_meter.items()}, index)
         measured = {meter: each.measured_over(slots) for meter, each in by_meter.items() if each.has_measured}
         return Readings(load_kw, self.days.timezone, (), measured=measured)

@@ -53,7 +53,7 @@ class Layout:
                 SIGNS, detail.heat.spare if detail.heat else (blank, blank), strict=True
             ):
                 columns[f"spare_{way}"] = spare_kw / _kw_per_unit(node)
-        return self._batch(node, {"time": self._times}, columns)
+        return self._batch(node, "time", self._times, columns)
 
     def days(self, node: Answer, detail: Detail) -> pa.RecordBatch:
         columns = _quantiles(node, detail.peaks_kw)
@@ -63,7 +63,7 @@ class Layout:
         columns |= _three("export_{}", detail.exports_kw[:, SHOWN].T / _kw_per_unit(node))
         if self.is_thermal:
             columns |= _three("hot_spot_{}_c", detail.heat.daily_c.T if detail.heat else [blank] * 3)
-        return self._batch(node, {"date": pa.array(self.request.dates)}, columns)
+        return self._batch(node, "date", pa.array(self.request.dates), columns)
 
     def risks(self, answers: Sequence[Answer], warnings: Sequence[str]) -> pa.RecordBatch:
         """`warnings` hold for every node."""
@@ -101,12 +101,12 @@ class Layout:
             "warnings": " ".join(sentences) or None,
         }
 
-    def _batch(self, node: Answer, when: dict[str, pa.Array], columns: dict[str, Floats]) -> pa.RecordBatch:
-        count = len(*when.values())
+    def _batch(self, node: Answer, key: str, when: pa.Array, columns: dict[str, Floats]) -> pa.RecordBatch:
+        count = len(when)
         figures = {name: pa.array(values, pa.float64(), from_pandas=True) for name, values in columns.items()}
         if self.has_units:
             figures["unit"] = pa.repeat("kW" if node.basis.has_kw else node.basis.unit, count)
-        return pa.record_batch({"node": pa.repeat(node.id, count), **when, **figures})
+        return pa.record_batch({"node": pa.repeat(node.id, count), key: when, **figures})
 
     @cached_property
     def _times(self) -> pa.Array:

@@ -25,10 +25,8 @@ def chosen_loads(candidates: list[Candidate], site: Site, is_tidy: bool) -> list
     }
     possible = [each for each in filled if each not in named and each.meaning.quantity in (*LOAD, None)]
     stated = [each for each in possible if each.meaning.quantity and not each.meaning.is_doubtful]
-    # A unit in a column of its own says nothing for a setting that stands beside the values.
-    stated = [
-        c for c in stated if meaning_of(c.column).quantity or not (c.column and c.probe.is_constant)
-    ] or stated
+    if others := [each for each in stated if not _may_be_setting(each)]:
+        stated = others
     bare = _bare_headings([each for each in possible if each not in set(stated)], stated, candidates)
 
     kept = {*named, *stated, *bare}
@@ -69,6 +67,12 @@ def which_are_load(loads: list[Candidate], doubted: list[Candidate]) -> Question
     else:
         answers.append("--column <name>")
     return QuestionError(doubt, *answers)
+
+
+def _may_be_setting(candidate: Candidate) -> bool:
+    """A unit in a column of its own says nothing for a setting that stands beside the values."""
+    is_bare = bool(candidate.column) and not meaning_of(candidate.column).quantity
+    return is_bare and candidate.probe.is_constant
 
 
 def _name_nodes(candidates: list[Candidate], site: Site, is_tidy: bool) -> None:

@@ -77,7 +77,12 @@ def merged(first: NodeLoad, second: NodeLoad, duplicates: str | None, where: str
             at = int(clash.argmax())
             slot = min(first.slots.start, second.slots.start) + at
             raise two_values(where, STEP_S * slot, np.array([ours[at], theirs[at]]))
-        both = {"last": theirs, "mean": (ours + theirs) / 2}.get(duplicates or "", ours)
+        if duplicates == "mean":
+            both = (ours + theirs) / 2
+        elif duplicates == "last":
+            both = theirs
+        else:
+            both = ours
         return np.where(np.isnan(both), np.fmin(ours, theirs), both)
 
     return _combined(first, second, merge, Measured.ARRAYS)

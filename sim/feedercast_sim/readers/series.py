@@ -46,7 +46,7 @@ def read_series(path: Path, timezone: str, near: range | None = None) -> pd.Data
     issued_s, slot = (means.index.get_level_values(level) for level in (0, 1))
     if not is_dated:
         return means.set_axis(slot.rename("slot"))
-    return means.groupby([-(-issued_s // STEP_S), slot]).last().rename_axis(["known", "slot"])
+    return means.groupby([(issued_s + STEP_S - 1) // STEP_S, slot]).last().rename_axis(["known", "slot"])
 
 
 def _rows(table: Table, timezone: str, near_s: range | None, spool: Spool) -> pd.DataFrame:

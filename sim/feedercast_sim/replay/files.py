@@ -106,12 +106,17 @@ def join_forecast_files(parts: Sequence[Path], folder: Path) -> None:
         (parts[0] / name).replace(folder / name)
 
 
+def decimals_of(column: str) -> int:
+    """Figures keep three, and chances six."""
+    return 6 if column.startswith("p_") else 3
+
+
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Its columns, but not its index. Figures keep three decimals and chances six. Times are in UTC."""
+    """Its columns, but not its index. Times are in UTC."""
 
     def cell(name: str, value: object) -> str:
         if isinstance(value, float):
-            return "" if isnan(value) else str(round(value, 6 if name.startswith("p_") else 3) + 0.0)
+            return "" if isnan(value) else str(round(value, decimals_of(name)) + 0.0)
         if value is None or value is pd.NaT:
             return ""
         if isinstance(value, datetime):

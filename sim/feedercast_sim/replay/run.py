@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from feedercast.config import Config
+from feedercast.files import draft_folder
 from feedercast.slots import DAY_STEPS
+from feedercast_sim.node_groups import independent_groups
 from feedercast_sim.parallel import Progress, run_all
 from feedercast_sim.replay.drive import Delays, drive, drive_late, unaided_medians_kw
 from feedercast_sim.replay.files import forecast_files, join_forecast_files
@@ -38,12 +39,12 @@ def replay(
     """Write the forecast files into `out`, and return the scores. A run cut short leaves `out` as it was."""
     nodes = [node.id for node in case.config.nodes]
     has_unit = any(each.is_nominal for each in case.measured.values())
-    with TemporaryDirectory(prefix=".partial-", dir=out) as scratch:
+    with draft_folder(out) as scratch:
         parts = []
         for number, group in enumerate(independent_groups(case.config)):
             own_trial = trial if number == 0 else None  # the first group has the assets
-            folder = Path(scratch, str(number))
-            parts.append(_Part(case.only(group), folder, intraday_steps, own_trial, delays, has_unit))
+            folder = scratch / str(number)
+            parts.append(_Part(case.only(set(group)), folder, intraday_steps, own_trial, delays, has_unit))
         effort = _daily_effort(case.config) * (len(case.played) // DAY_STEPS)
         outcomes = run_all(_replay_part, parts, jobs, total=effort, unit="")
         join_forecast_files([part.folder for part in parts], out)
@@ -71,17 +72,3 @@ def _replay_part(part: _Part, progress: Progress) -> Outcome:
 def _daily_effort(config: Config) -> int:
     """For the progress bar: planning a battery takes about as long as forecasting 40 nodes."""
     return len(config.nodes) + 40 * len(config.batteries)
-
-
-def independent_groups(config: Config) -> list[set[str]]:
-    """The nodes, split where no sum and no asset links them. The assets' group comes first."""
-    links = [set(config.carrying()), *({node.id, *node.sum_of} for node in config.nodes)]
-    groups: list[set[str]] = []
-    for link in filter(None, links):
-        if linked := [group for group in groups if group & link]:
-            first, *others = linked
-            first.update(link, *others)
-            groups = [group for group in groups if group not in others]
-        else:
-            groups.append(link)
-    return groups

@@ -190,10 +190,8 @@ def _completed(clock_kw: Array, expected_kw: Array) -> Array:
 
 def one_day_model() -> tuple[DayAheadModel, CalendarDay]:
     """The least from which features can be made, and a day to make them for."""
-    model, first, second = (
-        DayAheadModel.start(),
-        *(CalendarDay.of(np.array([[n, n, 0, 0, 0, 0, 0, 0]])) for n in (1, 2)),
-    )
+    model = DayAheadModel.start()
+    first, second = (CalendarDay.of(np.array([[n, n, 0, 0, 0, 0, 0, 0]])) for n in (1, 2))
     return model.learn(first, np.ones((1, DAY_STEPS)), model.fits(first).lesson()), second
 
 

@@ -88,7 +88,8 @@ def day_inputs(fits: DayFits, special_days: SpecialDays, extremes: DailyExtremes
         "special_days": special_rows,
         "weather": weather_rows,
     }
-    days_with_weather = fits.aided.days_learned * fits.aided.has_weather if fits.aided else 0 * day.kind
+    aided = fits.aided
+    days_with_weather = aided.days_learned * aided.has_weather if aided else np.zeros_like(day.kind)
     context = _calendar(history, day) | _last_days(history, adjusted_kw, ranked_kw) | special_context
     context |= {
         "log_analogue_distances": np.log(distances),

@@ -114,7 +114,7 @@ class DailyContext(NamedTuple):
         eve_kw, eve_errors_kw = loads[-1, -LAGS:], errors[-1, -LOOK_BACK:]
         if not yesterday_seen and model.special_days.last_ordinal[0] == today.ordinal - 1:
             eve_kw = model.special_days.last_kw[0, PEAK - LAGS : PEAK]
-            eve_errors_kw = 0 * eve_errors_kw
+            eve_errors_kw = np.zeros_like(eve_errors_kw)
         return cls(
             past_days_kw=days.T.copy(),
             nearness_prior=ages[-1] ** 0.7,
