@@ -81,6 +81,11 @@ def test_it_starts_only_if_enough_scenarios_need_it(peaked, is_cooling):
     assert (first_kw < 105) == is_cooling
 
 
+def test_no_charge_is_kept_for_cooling_that_too_few_scenarios_need():
+    load_kw = np.array([LOAD_KW] * 5 + [LOAD_KW.clip(max=105)] * 95)
+    assert (limits(helpers(12), load_kw)[:, :14] > 105).all()
+
+
 def test_one_scenario_that_imports_does_not_end_the_cooling_ahead_of_an_export_peak():
     stray_kw = np.r_[np.zeros(STEPS - 1), 160.0]
     load_kw = np.array([-LOAD_KW] * 99 + [stray_kw])

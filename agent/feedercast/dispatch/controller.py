@@ -195,7 +195,8 @@ class Controller:
         if not (planned := situation.planned()):
             return self._conclude(situation, {}, {})
         for each in planned.values():
-            self.teams[each.goal.node].note_room(slot, each.envelope)
+            limits = (duty.limit for duty in each.envelope.duties)
+            self.teams[each.goal.node].standby.note(slot, limits, each.envelope.risk)
         request = request_of(slot, list(planned.values()))
         self._pending = situation, planned, request
         return request

@@ -40,7 +40,7 @@ class ObjectiveWeights:
         """No kWh can earn more than this."""
         highest = max(float(abs(prices).max()) for prices in self.rates)
         peak_per_kwh = self.peak_per_kw * (1 + self.worst_day_weight) / STEP_HOURS
-        stored_per_kwh = self.end_per_kwh + DAY_STEPS * abs(self.held_per_kwh)
+        stored_per_kwh = abs(self.end_per_kwh) + DAY_STEPS * abs(self.held_per_kwh)
         return 2 * highest + peak_per_kwh + self.least_wear_per_kwh + stored_per_kwh + self.own_per_kwh
 
     def worth_per_kwh(self, battery: BatteryConfig) -> Floats:

@@ -99,7 +99,8 @@ def limits_kw(
     least_kw = relief.left_kw(both_kw)
     if beyond_kw.any():  # otherwise the hottest path's limits will do for all
         run = _run(thermostat, heat, both_kw, least_kw)
-    if run.excess_k.max() > NEGLIGIBLE_K:
+    needs_cooling = run.excess_k[:, :count].max(axis=0) > NEGLIGIBLE_K
+    if needs_cooling.mean() > TUNING.cooling_chance:  # or charge would be kept for cooling that never starts
         caps_kw = _cooling_caps_kw(thermostat, float(transformer.gains()[0]), run, sign * signed_kw, relief)
         caps_kw[0] = np.sort(caps_kw[0, :count])[int(TUNING.cooling_chance * count)]
         run = _run(thermostat, heat, both_kw, least_kw, caps_kw)

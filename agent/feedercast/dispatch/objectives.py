@@ -40,7 +40,7 @@ class Objective(ABC):
     def weights(self, prices: DynamicPrices, slot: int, side: int) -> ObjectiveWeights | None:
         """For the 24 hours from `slot`; None if they can't be known.
 
-        `side` is 1 if the load has lately come nearer to a limit on import than to one on export, else -1.
+        `side` is where a battery that only stands by should rest: see `Standby.side`.
         """
 
     @abstractmethod
@@ -89,13 +89,14 @@ class PeakShaving(Objective):
     READY_PER_KWH = 2.5e-4  # for one that only stands by: against the ramps, it is ready in about three hours
 
     def weights(self, prices: DynamicPrices, slot: int, side: int) -> ObjectiveWeights:
-        """A battery that only stands by rests full for import, and empty for export."""
         stands_by = self.settings.peak_goal == "rating"
+        # To stay as it is, charging must cost something too, or the ramps would draw every charge out.
+        resting_per_kwh = {1: self.END_PER_KWH, 0: -self.LEAST_WEAR_PER_KWH / 2, -1: 0.0}[side]
         return ObjectiveWeights(
             Rates(np.zeros(DAY_STEPS), np.zeros(DAY_STEPS)),
             peak_per_kw=0.0 if stands_by else 1.0,
             least_wear_per_kwh=self.LEAST_WEAR_PER_KWH,
-            end_per_kwh=0.0 if stands_by and side < 0 else self.END_PER_KWH,
+            end_per_kwh=resting_per_kwh if stands_by else self.END_PER_KWH,
             ramp_per_kw=self.RAMP_PER_KW,
             held_per_kwh=side * self.READY_PER_KWH if stands_by else self.HELD_PER_KWH,
             worst_day_weight=TUNING.worst_day_weight,
