@@ -5,14 +5,17 @@ import json
 import numpy as np
 import pytest
 
-from feedercast.events import Weather
+from feedercast.config.iec104 import Iec104Config
+from feedercast.events import TopOil, Weather
 from feedercast.forecast.distribution import MEDIAN
+from feedercast.iec104.points import points_of
 from feedercast.limits import Limits
 from feedercast.messages import render
 from feedercast.monitoring.gauges import SiteSeries
 from feedercast.monitoring.latest import Latest
 from feedercast.outputs import DayAhead, Intraday
 from feedercast.site import Site
+from feedercast.slots import STEP_S
 from tests.monitoring.test_schemas import validate
 from tests.site.support import TODAY, Rig, config, history, load_kw, names, only
 
@@ -67,6 +70,20 @@ def test_payloads_and_metrics_carry_it_and_say_that_there_was_no_weather():
         body["transformer"]["hot_spot_now_c"], abs=0.01
     )
     assert gauges["feedercast_ambient_assumed"][0].value == 1
+
+
+def test_a_control_room_gets_the_temperatures_and_the_sensors_reading():
+    settings = config([{"id": "a", "rating_kw": 210, "transformer": {"has_sensor": True}}])
+    rig, latest = started(5.0, settings), Latest(settings)
+    rig.send(TopOil("a", (TODAY + 1) * STEP_S - 60, 61.5))
+    [update] = only(Intraday, rig.read(TODAY))
+    latest.produced(update)
+    points = {each.name: each for each in points_of(settings, Iec104Config())}
+    found = [points[f"node/a/{name}_c"] for name in ("hot_spot", "top_oil", "top_oil_sensor")]
+    assert [each.ioa for each in found] == [12_500_757, 12_500_758, 12_500_759]
+    expected_c = [update.heat.hot_spot_now_c, update.heat.top_oil_now_c, 61.5]
+    assert [each.read(latest.view()).number for each in found] == expected_c
+    assert "node/a/top_oil_sensor_c" not in {each.name for each in points_of(SITE, Iec104Config())}
 
 
 def test_a_restart_changes_nothing():

@@ -71,13 +71,13 @@ class Controlled(Point):
 
 def points_of(config: Config, settings: Iec104Config) -> list[Point]:
     """By address. Commands are listed only where they are allowed."""
-    limited = set(config.carrying())
+    limited, with_oil_sensor = set(config.carrying()), {node.id for node in config.with_oil_sensor()}
     points = [*_of_site()]
     if config.assets:
         points.append(Controlled(10, SWITCH, "pause", "on pauses dispatch, and off resumes it", "pause"))
     for node in config.nodes:
         first = settings.first_address(f"node/{node.id}")
-        points += _of_node(node, first)
+        points += _of_node(node, first, node.id in with_oil_sensor)
         if node.id in limited:
             for direction, offset in _LIMIT_OFFSETS.items():
                 points += _of_limit(node.id, direction, first + offset)
@@ -103,7 +103,7 @@ def _of_site() -> Iterator[Point]:
         yield Monitored(ioa, SINGLE, f"alarm/{name}", "this alarm is raised", partial(values.alarm, name))
 
 
-def _of_node(node: NodeConfig, first: int) -> Iterator[Point]:
+def _of_node(node: NodeConfig, first: int, has_oil_sensor: bool) -> Iterator[Point]:
     point = partial(_monitored, "node", node.id, first)
     yield point(0, "flow_kw", "what it carries; positive on import", values.flow, "kW")
     yield point(1, "load_kw", "the same without the batteries", values.load, "kW")
@@ -115,6 +115,9 @@ def _of_node(node: NodeConfig, first: int) -> Iterator[Point]:
         yield point(6, "overload_risk_percent", "in the rest of today, without the assets", values.risk, "%")
     if node.transformer:
         yield point(7, "hot_spot_c", "the winding's hot spot, as modelled", values.hot_spot, "°C")
+        yield point(8, "top_oil_c", "the top oil, as modelled", values.top_oil, "°C")
+    if has_oil_sensor:
+        yield point(9, "top_oil_sensor_c", "what its top-oil sensor last read", values.top_oil_sensor, "°C")
 
 
 def _of_limit(node: str, direction: Direction, first: int) -> Iterator[Point]:

@@ -81,16 +81,25 @@ def hot_spot(node: str, view: SiteView) -> Value:
     return _forecast(view, node, heat.hot_spot_now_c if heat else None)
 
 
+def top_oil(node: str, view: SiteView) -> Value:
+    heat = view.nodes[node].heat
+    return _forecast(view, node, heat.top_oil_now_c if heat else None)
+
+
+def top_oil_sensor(node: str, view: SiteView) -> Value:
+    """A faulty sensor's reading is still given, as invalid."""
+    heat = view.nodes[node].heat
+    read = _forecast(view, node, heat.sensor_c if heat else None)
+    return read._replace(quality="invalid") if _node_alarms("top_oil_fault", node, view) else read
+
+
 def node_alarm(node: str, view: SiteView) -> Value:
     return _raised(view, (each for each in view.alarms if each.condition.node == node))
 
 
 def overload(node: str, view: SiteView) -> Value:
     """Without a sound flow, to have no alarm is no all-clear."""
-    alarms = (
-        each for each in view.alarms if (each.condition.name, each.condition.node) == ("overload", node)
-    )
-    raised = _raised(view, alarms)
+    raised = _raised(view, _node_alarms("overload", node, view))
     return raised if raised.number or flow(node, view).quality == "good" else UNKNOWN
 
 
@@ -144,6 +153,10 @@ def _limits_kw(direction: Direction, node: str, view: SiteView) -> list[float]:
     in_force = (each.order for each in view.orders if slot_at(view.time_s) in each.order.slots)
     limits_kw = (getattr(order, f"{direction}_kw") for order in in_force if order.node == node)
     return [each for each in limits_kw if each is not None]
+
+
+def _node_alarms(name: str, node: str, view: SiteView) -> list[ConditionView]:
+    return [each for each in view.alarms if (each.condition.name, each.condition.node) == (name, node)]
 
 
 def _raised(view: SiteView, alarms: Iterable[ConditionView]) -> Value:
