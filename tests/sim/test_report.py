@@ -14,6 +14,7 @@ from feedercast.config import NodeConfig
 from feedercast.outputs import LEVELS, DayAhead
 from feedercast_sim.replay.recorder import Outcome
 from feedercast_sim.report.findings import answer
+from feedercast_sim.report.node_figures import daily_peak_traces
 from feedercast_sim.report.replay import write_report
 from feedercast_sim.scoring.digest import digest
 from feedercast_sim.scoring.dispatch import score_dispatch
@@ -284,3 +285,10 @@ def test_a_battery_at_a_node_that_exports_is_scored_on_its_export():
     scores = score_dispatch(case, idle, idle.soc)
     assert list(scores.daily_peak_kw.no_battery) == [0, 230]
     assert "The highest half-hour of export went from 230 to 230 kW." in opening(case, scores)
+
+
+def test_a_day_that_was_read_only_in_part_is_not_drawn_as_a_low_peak():
+    case = case_of(feeder_load(3)[:-30])
+    whole, in_part = daily_peak_traces(case, "feeder", case.played)
+    assert (whole["name"], in_part["name"]) == ("peak", "peak, of part of a day")
+    assert in_part["marker"]["symbol"] == "circle-open"

@@ -19,6 +19,7 @@ Size = Literal["half", "wide", "strip"]
 INK, GREY, BLUE, ORANGE, GREEN, RED = "#1c2430", "#8a929c", "#0072b2", "#e69f00", "#009e73", "#d55e00"
 PURPLE = "#cc79a7"
 BAND = "rgba(0,114,178,0.2)"
+_WHOLE_DAY_STEPS = 44  # that must have been read
 _DAY_MS = 86_400_000
 _GAP = 0xFFFF  # as in page.js
 
@@ -63,6 +64,15 @@ def line(name: str, values: ArrayLike, colour: str, yaxis: str = "y", **style: A
 
 def dots(name: str, values: ArrayLike, colour: str, **style: Any) -> Json:
     return _trace(name, values) | {"mode": "markers", "marker": {"color": colour, "size": 4.5, **style}}
+
+
+def daily_dots(name: str, values: ArrayLike, read_steps: ArrayLike, colour: str) -> list[Json]:
+    """Each day's extreme. A day with few half-hours read is drawn hollow, as it may lack its own."""
+    is_whole, values = np.asarray(read_steps) >= _WHOLE_DAY_STEPS, np.asarray(values, float)
+    traces = [dots(name, np.where(is_whole, values, np.nan), colour)]
+    if np.isfinite(in_part := np.where(is_whole, np.nan, values)).any():
+        traces.append(dots(f"{name}, of part of a day", in_part, colour, symbol="circle-open", size=7))
+    return traces
 
 
 def bars(name: str, values: ArrayLike, colour: str | list[str], yaxis: str = "y") -> Json:

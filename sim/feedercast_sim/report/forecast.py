@@ -70,6 +70,7 @@ def write_report(
         each.answer.id: list(map(chance, risk.p_daily)) for each in pictured if (risk := each.detail.risk)
     }
     peaks = {each.answer.id: _daily_peaks(each) for each in pictured}
+    ranked = ranking(nodes[:_LISTED_NODES])
     write_page(
         "report/forecast.html",
         path,
@@ -78,7 +79,8 @@ def write_report(
         dates=dates,
         findings=findings,
         warned=sum(each.is_warning for each in findings.caveats),
-        ranking=ranking(nodes[:_LISTED_NODES]),
+        ranking=ranked,
+        has_excess=any(heading.startswith("excess") for heading in ranked.columns),
         node_count=len(nodes),
         at_risk=sum(node.is_at_risk for node in nodes),
         daily_chances=by_day(chances),
@@ -147,7 +149,7 @@ def _peaks(node: Pictured, dates: pd.DatetimeIndex, starts: list[int]) -> Figure
     past_kw, rating_kw = np.fmax.reduceat(sign * node.load_kw, starts), node.ratings.towards(sign)[starts]
     traces = [
         *chart.forecast_traces(_interval(node.daily_kw[:, SHOWN], len(dates))),
-        draw.dots(name, past_kw, draw.INK),
+        *draw.daily_dots(name, past_kw, np.add.reduceat(np.isfinite(node.load_kw), starts), draw.INK),
         *_rating_lines(answer, Bounds(rating_kw, np.full(len(dates), np.inf)), past_kw),
     ]
     return draw.by_day(

@@ -29,8 +29,9 @@ def daily_hot_spots(
     """If the node is a transformer. `forecast` has a row for each day."""
     if node not in case.limits.transformers:
         return []
-    highest_c = pd.Series(_hot_spot_c(case, node, slots)).groupby(case.day_numbers(slots)).max()
-    traces = [draw.dots("hot spot", highest_c, draw.INK), _limit(case, node, len(highest_c))]
+    by_day = pd.Series(_hot_spot_c(case, node, slots)).groupby(case.day_numbers(slots))
+    traces = draw.daily_dots("hot spot", by_day.max(), by_day.count(), draw.INK)
+    traces.append(_limit(case, node, by_day.ngroups))
     if forecast is not None:
         band = draw.band("90% interval", forecast.hot_q05, forecast.hot_q95)
         traces = [*band, draw.line("forecast", forecast.hot_q50, draw.BLUE), *traces]

@@ -105,13 +105,16 @@ def daily_peak_traces(case: Case, node: str, slots: range) -> list[Json]:
     def daily(values: Floats, how: str) -> Floats:
         return pd.Series(values).groupby(day).agg(how).to_numpy(float)
 
-    traces = [draw.dots("peak", daily(case.load_kw(node, slots), "max"), draw.INK)]
+    load_kw = case.load_kw(node, slots)
+    read_steps = daily(load_kw, "count")
+    traces = draw.daily_dots("peak", daily(load_kw, "max"), read_steps, draw.INK)
     if fine_kw.shape[1] > 1:
         name = f"highest {30 / fine_kw.shape[1]:.3g}-minute reading"
-        traces.append(draw.dots(name, daily(np.fmax.reduce(fine_kw, axis=1), "max"), draw.GREY))
+        traces += draw.daily_dots(name, daily(np.fmax.reduce(fine_kw, axis=1), "max"), read_steps, draw.GREY)
     lowest_kw = daily(np.fmin.reduce(fine_kw, axis=1), "min")
     if (lowest_kw < 0).any():
-        traces.append(draw.dots("deepest export", np.where(lowest_kw < 0, lowest_kw, np.nan), draw.ORANGE))
+        export_kw = np.where(lowest_kw < 0, lowest_kw, np.nan)
+        traces += draw.daily_dots("deepest export", export_kw, read_steps, draw.ORANGE)
     ratings = Bounds(*(daily(each_kw, "min") for each_kw in nameplates(case, node, slots)))
     return traces + chart.rating_lines(case, node, ratings, fine_kw)
 
