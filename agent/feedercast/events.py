@@ -166,10 +166,10 @@ class LimitOrder(_Event, frozen=True, tag="LimitOrder"):
 
 
 class Tick(_Event, frozen=True, tag="Tick"):
-    """The time, which never goes back. The part from `doubtful_from_s` is a step that may yet be undone."""
+    """The time, which never goes back. With `settled_s`, only an order that ends by then has ended."""
 
     time_s: float
-    doubtful_from_s: float | None = None
+    settled_s: float | None = None
     asks_for_command: bool = False  # since the last may not be in force, as after a start
 
 

@@ -273,7 +273,7 @@ class SiteRunner:
     def idle_until_s(self) -> float:
         """Just after a tick: until then, given no input and the same faults, another only passes the time."""
         site = self.site
-        if site is None or self.interlock.is_behind or site.schedule.doubtful_from_s < math.inf:
+        if site is None or self.interlock.is_behind or site.schedule.settled_s < math.inf:
             return -math.inf
         if self.decoder.devices.signals or self._manual.standing:  # telemetry and setpoints go by the second
             return -math.inf

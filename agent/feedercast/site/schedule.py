@@ -26,7 +26,7 @@ class Schedule:
     slot: int = 0  # the first half-hour that is not closed yet
     issued: int = 0  # the last boundary that got its outputs
     ticked_s: float = 0.0
-    doubtful_from_s: float = math.inf  # see `Tick`
+    settled_s: float = math.inf  # see `Tick`
     arrivals: Arrivals = field(default_factory=Arrivals)
     report_due_s: float = math.inf  # when a battery's next report will be overdue
     order_due_s: float = math.inf
@@ -43,8 +43,8 @@ class Schedule:
 
     @property
     def settled_slot(self) -> int:
-        """The first open half-hour, or an earlier one while a step of the clock may yet be undone."""
-        return slot_at(min(self.slot * STEP_S, self.doubtful_from_s))
+        """The half-hours before it are over, as far as orders go."""
+        return slot_at(min(self.slot * STEP_S, self.settled_s))
 
     @property
     def agenda(self) -> tuple[object, ...]:
@@ -60,7 +60,7 @@ class Schedule:
         return self.arrivals.max_report_age_s(battery, self.waits.overdue_s)
 
     def tick(self, tick: Tick, intervals: IntervalBuffer) -> None:
-        self.ticked_s, self.doubtful_from_s = tick.time_s, tick.doubtful_from_s or math.inf
+        self.ticked_s, self.settled_s = tick.time_s, tick.settled_s or math.inf
         if not self.slot:
             self.slot = min([slot_at(tick.time_s), *intervals.readings])
         if tick.asks_for_command or self.order_due_s <= tick.time_s:

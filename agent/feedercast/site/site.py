@@ -298,7 +298,7 @@ class Site:
     def _take_order(self, order: LimitOrder) -> list[OrderReply]:
         """It is answered at once, and a new plan prepares for it."""
         controller, slot, schedule = self._require_assets(), self.slot, self.schedule
-        now_s = int(min(schedule.now_s, schedule.doubtful_from_s))
+        now_s = int(min(schedule.now_s, schedule.settled_s))
         *verdicts, answer = self._orders.take(order, now_s, slot, self._carrying, self._judging())
         schedule.request_urgent_plan()
         if answer.state == "accepted" and schedule.is_current:
