@@ -7,6 +7,7 @@ import os
 import sys
 import threading
 from queue import SimpleQueue
+from types import ModuleType
 from typing import IO
 
 import msgspec
@@ -43,6 +44,8 @@ def main() -> None:
     requests: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=[requests], daemon=True).start()
 
+    # Pyomo imports this only for the sake of SciPy under pytest, and it would take 4 MB of a gateway.
+    sys.modules["numpy.testing"] = ModuleType("numpy.testing")
     from feedercast.solver.model import Solver  # slow, so the parent is watched first
 
     solver = Solver()
