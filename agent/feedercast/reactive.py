@@ -72,7 +72,7 @@ class Reactive(NamedTuple):
         """
         if self.power_factor == 1:
             return np.asarray(load_kw)
-        finite_kw = np.nan_to_num(limit_kw, posinf=0)
+        finite_kw = np.where(np.isinf(limit_kw), 0.0, limit_kw)  # and a limit of 0 raises nothing
         lowest_kw = self.relieved_limit_kw(finite_kw, self.battery_kw)
         lowered_kw = finite_kw - np.maximum(self.flow_limit_kw(finite_kw, load_kw), lowest_kw)
         return np.asarray(load_kw + lowered_kw)

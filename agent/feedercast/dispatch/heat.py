@@ -8,6 +8,8 @@ cooler beforehand. So a pass backwards from each such half-hour finds the latest
 
 with g the oil's gain in a half-hour. Relief in an overload is worth more than relief before it, so only
 energy that the thermostat would leave unused is spent in this way.
+
+Flows and limits here are as they count against the nameplate, with the reactive power that a battery leaves.
 """
 
 import math

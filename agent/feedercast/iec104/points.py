@@ -117,7 +117,7 @@ def _of_node(node: NodeConfig, first: int, has_oil_sensor: bool) -> Iterator[Poi
         yield point(7, "hot_spot_c", "the winding's hot spot, as modelled", values.hot_spot, "°C")
         yield point(8, "top_oil_c", "the top oil, as modelled", values.top_oil, "°C")
     if has_oil_sensor:
-        yield point(9, "top_oil_sensor_c", "what its top-oil sensor last read", values.top_oil_sensor, "°C")
+        yield point(9, "top_oil_sensor_c", "its sensor, at the last forecast", values.top_oil_sensor, "°C")
 
 
 def _of_limit(node: str, direction: Direction, first: int) -> Iterator[Point]:
