@@ -253,6 +253,14 @@ SCENARIOS = {
     "upgrade_before_the_last_part_of_a_closed_half_hour": evening(
         Site(reading_s=600, meter_late_s=45, grace_s=10), Fault("upgrade", at(16, 30, 41), 5)
     ),
+    "overload_while_the_inverter_is_silent_and_no_meter_sees_it": evening(
+        Site(fast_s=10),
+        Fault("load_step", at(16), 600, 250),
+        Fault("battery_lost", at(16, 5), 1800),
+        Fault("load_step", at(16, 10), 600, 345),
+        hours=0.3,
+        soc=0.9,
+    ),
     "overload_while_each_solve_is_slow": evening(
         Site(fast_s=10, shadow=True, control="setpoint", grace_s=10),
         Fault("solver_slow", at(16, 20), 1800),

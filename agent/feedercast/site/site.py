@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from msgspec.structs import replace
 
-from feedercast.conditions import Condition, Hold, conditions_of
+from feedercast.conditions import DISOBEDIENCE, Condition, Hold, conditions_of
 from feedercast.config import Config
 from feedercast.dispatch.controller import Controller
 from feedercast.dispatch.inputs import DispatchInputs, Report
@@ -278,8 +278,10 @@ class Site:
 
     def _live_flows_kw(self, event: LivePower) -> dict[str, tuple[float, float]]:
         def batteries_kw(read_kw: Mapping[str, float]) -> dict[str, float]:
+            faulty = {each.asset for each in self._progress.driver_faults if each.name in DISOBEDIENCE}
             expected_kw = {
-                name: each.power_now_kw(read_kw, event.time_s) for name, each in self._batteries.items()
+                name: 0.0 if faulty & {None, name} else each.power_now_kw(read_kw, event.time_s)
+                for name, each in self._batteries.items()
             }
             return expected_kw | event.battery_kw
 
