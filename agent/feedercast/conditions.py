@@ -118,7 +118,7 @@ EFFECTS = {
     ),
     # the 90% interval has lately held under 78% or over 99% of the readings
     "calibration_drift": _alarm("normal", "Check the meter, and whether the node's customers have changed."),
-    # a node's flow passed its rating in the last half-hour, or for 15 seconds on a fast meter
+    # a node's flow passed its rating in the last half-hour, or by 1% for 15 seconds on a fast meter
     "overload": _alarm(
         "normal", "Check the meter and the battery. If the flow is real, move or shed load.", linger_steps=4
     ),

@@ -45,6 +45,7 @@ BAND_SOC = 0.03  # how far the charge may fall below its band
 # status
 STATUS_S = 120  # the status may say `normal` for this long while the battery has no working command
 OVERLOAD_ALARM_S = 60  # with a mapped fast meter
+ALARM_SHARE, NOISE_KW = 1.01, 0.6  # the alarm's stated threshold, and twice the noise of a sample
 NAMED_S = 60  # for a mapped inverter that has failed, from its first sample
 NOTICE_S = 3 * HOUR_S  # in all, for a device that is silent, turned or disobedient
 SHORTFALL_KW = POWER_KW / 4
@@ -418,8 +419,8 @@ class Invariants:
                 and not is_misled
                 and active.keys().isdisjoint({"meter_lost", "disk_full"})
             )
-            is_unsaid = is_seen and flow_kw > site.rating_kw + MARGIN_KW and "overload" not in self.conditions
-            is_unsaid = is_unsaid and plant.load_kw + plant.battery_kw > site.rating_kw + MARGIN_KW
+            is_over = min(flow_kw, plant.load_kw + plant.battery_kw) > ALARM_SHARE * site.rating_kw + NOISE_KW
+            is_unsaid = is_seen and is_over and "overload" not in self.conditions
             self.limit("status", "an overload raises no alarm", is_unsaid, OVERLOAD_ALARM_S)
 
     # What is checked each half-hour
