@@ -174,8 +174,8 @@ class Latest:
                 self._nodes[output.node].day_ahead = output
             case Intraday():
                 node = self._nodes[output.node]
-                if node.intraday and node.intraday.issued != output.issued:
-                    node.intraday_before = node.intraday
+                if (last := node.intraday) and last.issued != output.issued:
+                    node.intraday_before = Intraday(last.node, last.issued, last.quantiles_kw[:1].copy())
                 node.intraday = output
             case HalfHour():
                 node = self._nodes[output.node]

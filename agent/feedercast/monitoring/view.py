@@ -52,7 +52,7 @@ class NodeView:
     p_overload_today: float | None
     day_ahead: DayAhead | None
     intraday: Intraday | None
-    intraday_before: Intraday | None  # of the half-hour before
+    intraday_before: Intraday | None  # of the half-hour before, and for that half-hour alone
     scores: Scores | None
 
 
