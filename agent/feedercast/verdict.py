@@ -1,12 +1,12 @@
 """What a battery's monitor has found, what that leaves to offer, and what an operator is told."""
 
-import math
 from typing import Literal
 
 from msgspec import Struct
 
 from feedercast.conditions import Condition
 from feedercast.config.battery import LONE_ID
+from feedercast.config.section import MAX_KW
 
 Finding = Literal[
     "faulted",
@@ -97,12 +97,12 @@ FINDINGS: dict[Finding, tuple[str | None, str]] = {
 
 
 class Verdict(Struct, frozen=True):
-    """It changes only with the finding, since each change is journalled."""
+    """It changes only with the finding, since each change is journalled. So it holds no infinity."""
 
     finding: Finding | None = None
     figure: str = ""  # for the reason
-    charge_kw: float = math.inf  # the most that may be offered, or counted on
-    discharge_kw: float = math.inf
+    charge_kw: float = MAX_KW  # the most that may be offered, or counted on
+    discharge_kw: float = MAX_KW
     must_stop: bool = False  # a setpoint could do harm, so it gets none but the monitor's own steps
     asset: str = LONE_ID  # of a finding
 

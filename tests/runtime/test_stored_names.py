@@ -14,6 +14,7 @@ from feedercast.dispatch.request import Schedule, Solved, SolveFailed
 from feedercast.gateway.storage.requests import Imported, Request
 from feedercast.monitoring.metrics import Metrics
 from feedercast.site import Event
+from feedercast.verdict import Verdict
 from tests.devices.support import T0, config_of, feed, raw
 from tests.fleet.cases import inputs
 from tests.fleet.desk import Desk
@@ -41,6 +42,10 @@ JOURNAL = {
     ),
     '{"type":"LimitOrder","id":"x","node":"a","start_s":1,"end_s":2,"import_kw":3.0,"export_kw":4.0}': (
         events.LimitOrder("x", "a", 1, 2, 3.0, 4.0)
+    ),
+    '{"type":"DriverFaults","verdicts":[{"finding":"meter_sees_battery","figure":"","charge_kw":1000000000.0,'
+    '"discharge_kw":1000000000.0,"must_stop":false,"asset":"battery"}]}': events.DriverFaults(
+        verdicts=(Verdict("meter_sees_battery"),)
     ),
     '{"type":"Tick","time_s":1.5}': events.Tick(1.5),
     '{"type":"Solved","slot":1,"schedules":[{"battery_kw":[2.0],"shadow_price_per_kwh":3.0}]}': Solved(

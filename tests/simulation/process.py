@@ -8,6 +8,7 @@ from unittest.mock import patch
 from feedercast.dispatch import situation
 from feedercast.dispatch.tuning import Tuning
 from feedercast.errors import UserError
+from feedercast.runtime import journal
 from feedercast.site.history import History
 from feedercast.site.issuer import ForecastIssuer
 from feedercast.slots import STEP_S
@@ -49,7 +50,7 @@ class Process:
     @contextmanager
     def simulated_machine(self):
         """Put the clocks and the cost of learning under the timeline's control."""
-        learn, issue_day_ahead = History.learn, ForecastIssuer.day_ahead
+        learn, issue_day_ahead, encode = History.learn, ForecastIssuer.day_ahead, journal.encode
 
         def slow_learn(*args, **options):
             self._sleep(self._learning_s * len(self.config.nodes))
@@ -60,7 +61,14 @@ class Process:
                 self._sleep(SOLVE_S * len(forecasts))
             return forecasts
 
+        def checked_encode(event):
+            """Or only a kill at the right moment would show it."""
+            row = encode(event)
+            assert journal.decode(row) == event, f"the journal changes {event}"
+            return row
+
         with (
+            patch.object(journal, "encode", checked_encode),
             patch.multiple(time, time=self._timeline.wall_s, monotonic=self._timeline.monotonic_s),
             patch.object(time, "sleep", self._sleep),
             patch.object(History, "learn", slow_learn),

@@ -6,13 +6,13 @@ which it settles by asking the battery for a small step. It stops the battery on
 setpoint could do harm. Under any other it lowers what is offered, and the battery goes on being commanded.
 """
 
-import math
 from dataclasses import dataclass, field
 from typing import Self
 
 from msgspec.structs import replace
 
 from feedercast.config import BatteryConfig
+from feedercast.config.section import MAX_KW
 from feedercast.equipment.charge import ENERGY_ERROR, ChargeBalance
 from feedercast.equipment.diagnosis import Curve
 from feedercast.equipment.gain import Record
@@ -223,7 +223,7 @@ class BatteryMonitor:
     def _verdict_on(self, curve: Curve) -> Verdict:
         finding, kw = curve.finding, curve.figure * self.settings.power_kw
         if finding in ("weak", "tapering"):
-            charge_kw, discharge_kw = (math.inf if curve.direction == -sign else abs(kw) for sign in (1, -1))
+            charge_kw, discharge_kw = (MAX_KW if curve.direction == -sign else abs(kw) for sign in (1, -1))
             return Verdict(finding, f"{kw:+.1f}", charge_kw, discharge_kw)
         if finding == "scaled" and not curve.must_stop:
             return Verdict(finding, f"{curve.figure:.2g}", kw, kw)

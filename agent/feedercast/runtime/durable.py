@@ -13,7 +13,7 @@ from itertools import chain
 from typing import Literal
 
 from feedercast.config import Config, storable
-from feedercast.dispatch.request import Solved, SolveFailed, SolveRequest
+from feedercast.dispatch.request import Solved, SolveFailed, SolveRequest, check_result
 from feedercast.errors import BadMessageError, UserError
 from feedercast.events import (
     BatteryReport,
@@ -146,7 +146,7 @@ class DurableSite:
         schedule, results = self.site.schedule, list[Solved | SolveFailed]()
 
         def solve(request: SolveRequest) -> Solved | SolveFailed:
-            results.append(self._solve(request))
+            results.append(check_result(self._solve(request), request))  # the journal can hold no NaN
             return results[-1]
 
         before = schedule.agenda
