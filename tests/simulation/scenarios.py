@@ -261,6 +261,15 @@ SCENARIOS = {
         hours=0.3,
         soc=0.9,
     ),
+    "overload_grows_while_each_sample_calls_for_a_slow_solve": evening(
+        Site(fast_s=10, metered=True, objective="self_consumption"),
+        Fault("solver_slow", at(16, 2), 1800),
+        Fault("load_step", at(16), 300, 380),
+        Fault("load_step", at(16, 5), 600, 360),
+        Fault("load_step", at(16, 15), 300, 380),
+        hours=0.3,
+        soc=0.9,
+    ),
     "overload_while_each_solve_is_slow": evening(
         Site(fast_s=10, shadow=True, control="setpoint", grace_s=10),
         Fault("solver_slow", at(16, 20), 1800),

@@ -50,7 +50,7 @@ Output = Publication | HalfHour | Condition | SolveRequest  # a `Condition` asks
 Solve = Callable[[SolveRequest], Solved | SolveFailed]
 
 GATHER_S = 2  # after one late measurement, for the others of its half-hour
-ALARM_FIRST_S = 0.01  # the plan is then left to the next event, so that a slow solve holds up no alarm
+NEXT_TICK_S = 0.01  # a plan for a live overload waits for it, so that it holds up no sample and no alarm
 LIVE_S = 60  # for how long a fast meter's value stands for the present
 
 
@@ -267,10 +267,9 @@ class Site:
         """Raise or clear the alarm, and plan again while an overload lasts and once its cause has gone."""
         before, after = self._progress.overloads, self._overloads_after(event)
         self._progress.overloads, self._progress.live = after, event
-        is_news = overloads.alarms(before) != overloads.alarms(after)
         if any(overloads.calls_for_plan(before, after, node) for node in self._carrying):
-            self.schedule.request_plan(wait_s=ALARM_FIRST_S if is_news else 0)
-        return [*self.reporter.reassess()] if is_news else []
+            self.schedule.request_plan(wait_s=NEXT_TICK_S)
+        return [*self.reporter.reassess()] if overloads.alarms(before) != overloads.alarms(after) else []
 
     def _overloads_after(self, event: LivePower) -> dict[str, overloads.LiveOverload]:
         flows_kw, power_kw = self._live_flows_kw(event), sum(each.power_kw for each in self.config.batteries)
