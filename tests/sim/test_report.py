@@ -13,13 +13,14 @@ import pytest
 from feedercast.config import NodeConfig
 from feedercast.outputs import LEVELS, DayAhead
 from feedercast_sim.replay.recorder import Outcome
+from feedercast_sim.report import timeline
 from feedercast_sim.report.findings import answer
 from feedercast_sim.report.node_figures import daily_peak_traces
 from feedercast_sim.report.replay import write_report
 from feedercast_sim.scoring.digest import digest
 from feedercast_sim.scoring.dispatch import score_dispatch
 from feedercast_sim.scoring.record import NodeRecord
-from feedercast_sim.simulation.battery import SimulatedBattery
+from feedercast_sim.simulation.battery import SimulatedBattery, Trace
 from tests import needs
 from tests.sim.cases import battery, case_of, feeder_load, feedercast, save
 
@@ -292,3 +293,12 @@ def test_a_day_that_was_read_only_in_part_is_not_drawn_as_a_low_peak():
     whole, in_part = daily_peak_traces(case, "feeder", case.played)
     assert (whole["name"], in_part["name"]) == ("peak", "peak, of part of a day")
     assert in_part["marker"]["symbol"] == "circle-open"
+
+
+def test_the_flow_with_the_battery_is_drawn_with_the_reactive_power_that_is_left(monkeypatch):
+    node = NodeConfig("feeder", rating_kva=200, power_factor=0.8)
+    case = case_of(feeder_load(1) * 0 + 180, battery(), nodes=(node,))
+    trace = Trace(np.zeros((48, 3)), np.full((48, 1), -30.0), np.zeros(48))
+    monkeypatch.setattr(timeline.draw, "packed", lambda values: values)
+    drawn_kw = timeline.with_battery(case, "feeder", case.played, trace)["y"]
+    np.testing.assert_allclose(drawn_kw / 0.8, np.hypot(150, 135))

@@ -2,6 +2,7 @@
 
 from math import isfinite
 
+import numpy as np
 import pandas as pd
 
 from feedercast.config import Asset, BatteryConfig
@@ -81,15 +82,15 @@ def asset_findings(scores: AssetScores) -> list[Finding]:
 def asset_timeline(scores: AssetScores, node: str, shown: range) -> tuple[list[Json], list[Panel]]:
     """The node's flow with the assets, and a strip for its batteries and one for its caps."""
     case, config, rows = scores.case, scores.case.config, scores.case.rows(shown)
-    if (added_kw := scores.played_kw(node, config.assets)) is None:
-        return [], []
-    flow = draw.line("with the assets", case.load_kw(node, shown) + added_kw[rows], draw.GREEN, width=2.2)
-    panels = []
+    load_kw, batteries_kw, panels = case.load_kw(node, shown), np.zeros(len(shown)), []
     if (kw := scores.played_kw(node, config.batteries)) is not None:
+        batteries_kw = kw[rows]
         panels.append(Panel("batteries<br>(kW)", [draw.bars("batteries (+ charging)", kw[rows], draw.GREEN)]))
     if (kw := scores.played_kw(node, config.curtailable)) is not None:
+        load_kw = load_kw + kw[rows]
         panels.append(Panel("caps<br>(kW)", [draw.bars("caps (+ less export)", kw[rows], draw.PURPLE)]))
-    return [flow], panels
+    flow_kw = case.limits.reactive(node).counted_kw(load_kw, batteries_kw)
+    return [draw.line("with the assets", flow_kw, draw.GREEN, width=2.2)] if panels else [], panels
 
 
 def asset_figures(scores: AssetScores) -> list[Figure]:

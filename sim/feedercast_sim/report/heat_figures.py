@@ -18,7 +18,8 @@ def heat_panels(case: Case, node: str, shown: range, fine_battery_kw: Floats | N
     rows, at_end = case.rows(shown), {"x0": 1}
     traces = [draw.line("hot spot (°C)", _hot_spot_c(case, node, case.played)[rows], draw.ORANGE) | at_end]
     if fine_battery_kw is not None:
-        with_battery_c = _hot_spot_c(case, node, case.played, fine_battery_kw)[rows]
+        battery_kw = case.battery_shares()[node] * fine_battery_kw
+        with_battery_c = _hot_spot_c(case, node, case.played, battery_kw)[rows]
         traces.append(draw.line("hot spot with the battery", with_battery_c, draw.GREEN, dash="dot") | at_end)
     return [Panel("hot spot<br>(°C)", [*traces, _limit(case, node, len(shown))])]
 

@@ -75,7 +75,7 @@ def _timeline(
     )
     if dispatch:
         trace = dispatch.traces[dispatch.subject]
-        traces.append(chart.with_battery(case.load_kw(node.id, shown), trace.battery_kw[rows]))
+        traces.append(chart.with_battery(case, node.id, shown, trace))
         for name, bound_kw in zip(
             ("commanded limit", "commanded floor"), trace.commands[rows, 1:].T, strict=True
         ):

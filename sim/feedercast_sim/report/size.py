@@ -80,7 +80,7 @@ def _pictures(node: NodeStudy, question: Question, day_count: int) -> Json:
     note = f"The load {with_growth(sizing.growth)}"
     if sizing.best and sizing.best.whole and (trace := sizing.best.whole.trace):
         rows = case.rows(shown)
-        traces.insert(0, chart.with_battery(case.load_kw(node.id, shown), trace.battery_kw[rows]))
+        traces.insert(0, chart.with_battery(case, node.id, shown, trace))
         panels = [*heat_panels(case, node.id, shown, trace.fine_kw), *chart.battery_panels(trace, rows)]
         note += f", and the agent with a battery of {size_words(sizing.best.size)}"
     return {

@@ -122,8 +122,11 @@ def as_nameplates(lines: list[Json]) -> list[Json]:
     return [each | grey | {"name": each["name"].replace("rating", "nameplate")} for each in lines]
 
 
-def with_battery(load_kw: Floats, battery_kw: Floats) -> Json:
-    return draw.line("with the battery", load_kw + battery_kw, draw.GREEN, width=2.2)
+def with_battery(case: Case, node: str, slots: range, trace: Trace) -> Json:
+    """As it counts against the node's rating."""
+    battery_kw = case.battery_shares()[node] * trace.battery_kw[case.rows(slots)]
+    flow_kw = case.limits.reactive(node).counted_kw(case.load_kw(node, slots), battery_kw)
+    return draw.line("with the battery", flow_kw, draw.GREEN, width=2.2)
 
 
 def battery_panels(trace: Trace, rows: slice, planned_soc: Floats | None = None) -> list[Panel]:
