@@ -6,7 +6,7 @@ import pytest
 import tomli_w
 
 from feedercast.cli import main
-from feedercast.config import Config, config_from_json
+from feedercast.config import Config, config_from_json, load_config
 from feedercast.config.section import convert
 from feedercast.dispatch.controller import Controller
 from feedercast.errors import UserError
@@ -74,12 +74,27 @@ def summed(batteries, **feeder):
     return {"site": {"id": "s", "timezone": "UTC"}, "nodes": nodes, "battery": tables}
 
 
-@pytest.mark.parametrize("feeder", [{}, {"rating_kw": 100}], ids=["unrated", "rated"])
-def test_a_metered_battery_at_a_sum_must_name_its_feeder(refusal, feeder):
-    said = refusal(summed([{"metered": True}], **feeder))
+@pytest.fixture
+def as_run(tmp_path):
+    def load(table):
+        (tmp_path / "site.toml").write_text(tomli_w.dumps(table))
+        return load_config(tmp_path / "site.toml")
+
+    return load
+
+
+def test_a_metered_battery_at_a_sum_must_name_its_feeder_only_if_that_may_be_rated(refusal):
+    said = refusal(summed([{"metered": True}], rating_kw=100))
     assert "battery.upstream: with metered = true, the meter of one of 'a', 'b'" in said
     for battery in {"metered": True, "upstream": ["a"]}, {"metered": True, "shadow": True}, {}:
-        assert refusal(summed([battery], **feeder)) == ""
+        assert refusal(summed([battery], rating_kw=100)) == ""
+    assert refusal(summed([{"metered": True}])) == ""
+
+
+def test_the_only_feeder_that_could_carry_a_metered_battery_need_not_be_named(as_run):
+    panels = {"id": "panels", "node": "b", "direction": "export"}
+    config = as_run(summed([{"metered": True}], rating_kw=100) | {"curtailable": [panels]})
+    assert config.battery.upstream == ("a",)
 
 
 def test_a_fleet_also_refuses_a_metered_battery_whose_feeder_is_not_named(tmp_path):
@@ -90,10 +105,20 @@ def test_a_fleet_also_refuses_a_metered_battery_whose_feeder_is_not_named(tmp_pa
 
 
 @pytest.mark.parametrize("batteries", [[{"node": "a", "serves": "tx"}], [{"id": "one"}, {"id": "two"}]])
-def test_a_controller_that_shares_a_limit_must_be_said_to_follow_the_bounds(refusal, batteries):
-    assert ".follows_bounds: with only grid_limit_kw" in refusal(summed(batteries))
-    for key in {"follows_bounds": True}, {"control": "setpoint"}, {"shadow": True}:
-        assert refusal(summed([each | key for each in batteries])) == ""
+def test_a_controller_that_may_ignore_the_bounds_that_it_needs_is_given_setpoints(
+    as_run, tmp_path, capsys, batteries
+):
+    following = [each | {"follows_bounds": True} for each in batteries]
+    assert {each.control for each in as_run(summed(following)).batteries} == {"grid_limit"}
+    for tables in batteries, [*following[:-1], batteries[-1]]:
+        assert {each.control for each in as_run(summed(tables)).batteries} == {"setpoint"}
+    assert main(["check", str(tmp_path / "site.toml")]) == 0
+    assert "run under setpoint control" in capsys.readouterr().out
+
+
+def test_batteries_at_nodes_of_their_own_keep_their_loops_and_are_trusted_only_there(as_run):
+    config = as_run(summed([{"id": "one", "node": "a"}, {"id": "two", "node": "b"}]))
+    assert [each.seen for each in Controller.start(config).batteries.values()] == [("a",), ("b",)]
 
 
 def test_a_lone_battery_needs_only_the_two_figures_whatever_its_name(refusal):
@@ -103,7 +128,5 @@ def test_a_lone_battery_needs_only_the_two_figures_whatever_its_name(refusal):
 
 
 @pytest.mark.parametrize("point", ["704.WSet", "704.WSetPct"])
-def test_model_704_drives_only_an_inverter_that_is_said_to_have_no_solar_panels(refusal, point):
-    setpoint = {"modbus": {"host": "127.0.0.1", "address": point}, "unit": "W", "sign": -1}
-    assert "inverter.setpoint.battery_only: SunSpec's model 704" in refusal(site(setpoint))
-    assert refusal(site(setpoint | {"battery_only": True})) == refusal(site(setpoint, shadow=True)) == ""
+def test_model_704_needs_no_further_key(refusal, point):
+    assert refusal(site({"modbus": {"host": "127.0.0.1", "address": point}, "unit": "W", "sign": -1})) == ""

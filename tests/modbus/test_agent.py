@@ -125,8 +125,8 @@ def test_check_live_reads_what_simulate_serves_and_says_what_would_stop_the_batt
 
 def test_check_live_warns_when_nothing_would_stop_the_battery(stack, tmp_path, capsys):
     where = f'host = "{HOST}", port = {free_port()}, address = 1, type = "int32"'
-    setpoint = f'modbus = {{{where}}}\nunit = "W"\nsign = 1'
-    rig = example_rig(tmp_path, edits=[("battery_only = true", setpoint)])
+    setpoint = f'[inverter]\nsetpoint = {{modbus = {{{where}}}, unit = "W", sign = 1}}'
+    rig = example_rig(tmp_path, edits=[("[inverter]", setpoint)])
     stack.enter_context(serving(SimulatedSite(load_config(rig.path), lambda *_: 100).banks))
     assert rig.cli("check", "--live", "--seconds", 0.2) == 1
     assert (

@@ -157,6 +157,18 @@ def test_a_device_that_lists_solar_beside_its_battery_is_never_written_by_model_
     assert (not tap.writes, "solar panels" in (sink.refusal or "")) == (is_hybrid, is_hybrid)
 
 
+@pytest.mark.parametrize("battery_only", [False, True])
+def test_nor_is_one_with_solar_trackers_unless_it_is_said_to_have_no_panels(stack, battery_only):
+    bank = only_bank(simulate(stack, config_of(inverter={"sunspec": link()})))
+    words = bank.words["holding"]
+    words.update(enumerate([160, 28, *[0] * 28, 0xFFFF, 0], max(words) - 1))
+    tap, setpoint = Tap(bank), {"battery_only": battery_only}
+    sink = sink_of(config_of(inverter={"sunspec": serve(stack, bank), "setpoint": setpoint}))
+    sink.write(20)
+    sink.send()
+    assert (bool(tap.writes), "solar panels" in (sink.refusal or "")) == (battery_only, not battery_only)
+
+
 def test_a_timer_is_renewed_as_seldom_as_is_safe_however_often_the_setpoint_changes(stack, skip_ahead):
     bench = Bench(stack)
     for second in range(60):

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from feedercast.config.assets import MAX_ASSETS, Asset, check_assets, keyed_assets, shares_of
 from feedercast.config.battery import LONE_ID, BatteryConfig
-from feedercast.config.control import check_control, require_metered
+from feedercast.config.control import for_control, require_metered
 from feedercast.config.curtailable import CurtailableConfig
 from feedercast.config.devices import (
     InverterConfig,
@@ -305,7 +305,7 @@ def load_config(path: Path, most_nodes: int = MAX_NODES, *, is_offline: bool = F
         raise UserError(f"{path}: nodes: an agent runs at most {most_nodes:,}")
     try:
         if not is_offline:
-            check_control(config)
+            config = for_control(config)
             require_metered(config, table.get("battery"))
     except ValueError as error:
         raise UserError(f"{path}: {error}") from None

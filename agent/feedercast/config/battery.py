@@ -64,7 +64,7 @@ class BatteryConfig(Section, frozen=True):
     objective: Literal["peak", "self_consumption", "cost"] = "peak"
     peak_goal: Literal["lowest", "rating"] = "lowest"  # "rating" rests until a rating or limit is at risk
     control: Literal["grid_limit", "setpoint"] = "grid_limit"  # "grid_limit" needs a fast local loop
-    # true if your own controller follows each command's `bounds`; with several assets or `serves`, it must
+    # true if your own controller follows each command's `bounds`, and not only its two figures
     follows_bounds: bool = False
     # true if the node's readings include the battery's power; it must be stated to drive a mapped inverter
     metered: bool = False

@@ -1,6 +1,9 @@
 """What must hold before the gateway drives an asset. A stored config need not meet it to be opened."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
+
+from msgspec.structs import replace
 
 from feedercast.config.assets import Asset, keyed
 from feedercast.config.battery import BatteryConfig
@@ -36,16 +39,55 @@ def unnamed_feeders(config: "Config", battery: BatteryConfig) -> list[str]:
 
 
 def must_follow_bounds(config: "Config", battery: BatteryConfig) -> bool:
-    """Whether a controller of its own has to hold other nodes, or to share them with other assets."""
-    is_lone = len(config.assets) == 1 and battery.served == battery.node
-    return battery.control == "grid_limit" and battery.id not in config.sinks() and not is_lone
+    """Whether it has a controller of its own, whose loop two figures at its node can't direct.
+
+    They can't hold another node, nor say what part of their own node's room is another battery's.
+    """
+    others = (each for each in config.batteries if each.id != battery.id)
+    is_shared = any(battery.node in config.shares(each) for each in others)
+    return battery.id not in config.sinks() and (is_shared or battery.served != battery.node)
 
 
-def check_control(config: "Config") -> None:
+def for_control(config: "Config") -> "Config":
+    """As it is run, with the safe choice made for whatever it leaves unsaid. Raises where there is none."""
+    config = replace(config, batteries=tuple(_on_only_feeder(config, each) for each in config.batteries))
+    loopless = {
+        each.served
+        for each in config.batteries
+        if must_follow_bounds(config, each) and not each.follows_bounds
+    }
+    batteries = (
+        replace(each, control="setpoint") if each.served in loopless else each for each in config.batteries
+    )
+    config = replace(config, batteries=tuple(batteries))
+    _check_control(config)
+    return config
+
+
+def advice(config: "Config") -> Iterator[str]:
+    """What a config that is run could gain by saying more."""
+    for key, battery in keyed("battery", config.batteries):
+        if feeders := unnamed_feeders(config, battery):
+            yield f"{_ask_for_feeder(key, feeders)}. Until then, that node learns its power as load."
+        if must_follow_bounds(config, battery) and not battery.follows_bounds:
+            yield (
+                f"{key}.follows_bounds: the batteries that serve {battery.served!r} run under setpoint "
+                f"control. For a local loop, set this to true if the controller of {battery.id!r} follows "
+                "each command's bounds, or map its setpoint."
+            )
+
+
+def _on_only_feeder(config: "Config", battery: BatteryConfig) -> BatteryConfig:
+    """Where only one meter under its sum could see it."""
+    metered = set(config.metered_ids())
+    feeders = [each for each in unnamed_feeders(config, battery) if each in metered]
+    return replace(battery, upstream=(*battery.upstream, *feeders)) if len(feeders) == 1 else battery
+
+
+def _check_control(config: "Config") -> None:
     for key, battery in keyed("battery", config.batteries):
         if not battery.shadow:
-            _require_feeder_named(config, key, battery)
-            _require_bounds_followed(config, key, battery)
+            _require_rated_feeder_named(config, key, battery)
     sinks = config.sinks()
     for asset in config.assets:
         if asset.id in sinks and not asset.shadow:
@@ -54,22 +96,18 @@ def check_control(config: "Config") -> None:
                 _require_signals_of_loop(config, asset)
 
 
-def _require_feeder_named(config: "Config", key: str, battery: BatteryConfig) -> None:
-    """Or that feeder would learn the battery's power as load, and nothing would keep it within its rating."""
-    if feeders := unnamed_feeders(config, battery):
-        raise ValueError(
-            f"{key}.upstream: with metered = true, the meter of one of {', '.join(map(repr, feeders))} sees "
-            "the battery; add that node here. If none does, set metered = false"
-        )
+def _require_rated_feeder_named(config: "Config", key: str, battery: BatteryConfig) -> None:
+    """Or its load could not be told from the battery's power, so no margin would hold its rating."""
+    feeders = unnamed_feeders(config, battery)
+    if any(node.is_rated and node.id in feeders for node in config.nodes):
+        raise ValueError(_ask_for_feeder(key, feeders))
 
 
-def _require_bounds_followed(config: "Config", key: str, battery: BatteryConfig) -> None:
-    if must_follow_bounds(config, battery) and not battery.follows_bounds:
-        raise ValueError(
-            f"{key}.follows_bounds: with only grid_limit_kw and grid_floor_kw, the controller of "
-            f"{battery.id!r} could overload a node. Set this to true if it follows each command's bounds; "
-            'or map its setpoint, or choose control = "setpoint"'
-        )
+def _ask_for_feeder(key: str, feeders: list[str]) -> str:
+    return (
+        f"{key}.upstream: with metered = true, the meter of one of {', '.join(map(repr, feeders))} sees "
+        "the battery; add that node here. If none does, set metered = false"
+    )
 
 
 def _require_safe_to_write(sink: SinkConfig) -> None:
@@ -78,8 +116,6 @@ def _require_safe_to_write(sink: SinkConfig) -> None:
             f"{sink.key}: if the agent died, a setpoint could stand for ever. Map the "
             "device's timer or heartbeat; or, if you have seen it stop by itself, set own_watchdog = true"
         )
-    if problem := sink.mapping.target.why_not_to_drive:
-        raise ValueError(f"{sink.key}.{problem}")
 
 
 def _require_signals_of_loop(config: "Config", asset: Asset) -> None:

@@ -97,11 +97,6 @@ class Target(Part):
         """Whether the transport can see to it that the whole setpoint ends if the agent dies."""
         return False
 
-    @property
-    def why_not_to_drive(self) -> str | None:
-        """A key that must be stated outside shadow mode, and why."""
-        return None
-
     def stops_after_s(self, repeat_s: float) -> float | None:
         """How long the device runs on after the last setpoint, if the agent is what sets that."""
         return None

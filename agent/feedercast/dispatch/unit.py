@@ -383,7 +383,10 @@ def _outlives_s(margin_kw: float, overrun_s: int) -> int:
 
 
 def _seen_nodes(config: Config, battery: BatteryConfig) -> tuple[str, ...]:
-    """The gateway's loop sees what has fast meters. A controller of a lone battery may know only its node."""
+    """The gateway's loop sees what has fast meters. Another controller may know only its own node.
+
+    One that needs the bounds is given a loop only if it follows them: see `for_control`.
+    """
     if battery.control != "grid_limit":
         return ()
     inverter = config.inverter_of(battery.id)

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from feedercast.config import MAX_NODES, Config
-from feedercast.config.control import check_control
+from feedercast.config.control import for_control
 from feedercast.config.gateway import HttpConfig, Login, MqttConfig, Text
 from feedercast.config.section import Section, convert, read_toml
 from feedercast.csv_text import decoded, delimiter_of
@@ -134,13 +134,13 @@ def load_fleet(path: Path, stamps: dict[Path, Stamp] | None = None) -> Fleet:
     for index, entry in enumerate(settings.sites):
         if isinstance(entry, str):
             stamps[path.parent / entry] = stamp_of(path.parent / entry)
-        for source, config in _sites_of(entry, settings.defaults, path, index):
-            if key := config.gateway_only_key():
+        for source, written in _sites_of(entry, settings.defaults, path, index):
+            if key := written.gateway_only_key():
                 raise UserError(f"{source}: {key}: only a gateway, at the site, talks to a device")
-            if len(config.nodes) > MAX_NODES:
+            if len(written.nodes) > MAX_NODES:
                 raise UserError(f"{source}: nodes: an agent runs at most {MAX_NODES:,}")
             try:
-                check_control(config)
+                config = for_control(written)
             except ValueError as error:
                 raise UserError(f"{source}: {error}") from None
             if sites.setdefault(config.site.id, config) is not config:

@@ -84,8 +84,16 @@ def for_replay(config: Config) -> Config:
 
 
 def _simulated(battery: BatteryConfig, config: Config) -> BatteryConfig:
-    """No meter sees one whose feeder is not named: a guess would spoil that feeder's forecasts."""
-    return replace(battery, shadow=False, metered=battery.metered and not unnamed_feeders(config, battery))
+    """No meter sees one whose feeder is not named: a guess would spoil that feeder's forecasts.
+
+    The simulated loops of a site with several assets follow their bounds.
+    """
+    return replace(
+        battery,
+        shadow=False,
+        metered=battery.metered and not unnamed_feeders(config, battery),
+        follows_bounds=battery.follows_bounds or len(config.assets) > 1,
+    )
 
 
 def _without_sensor(node: NodeConfig) -> NodeConfig:

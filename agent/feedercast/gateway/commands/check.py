@@ -9,6 +9,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from feedercast.config import LONE_ID, Config, load_config
+from feedercast.config.control import advice
 from feedercast.config.digest import config_hash
 from feedercast.credentials import Credentials, load_credentials
 from feedercast.devices.mapping import RawMessage
@@ -56,7 +57,7 @@ def main(args: Namespace) -> int:
     )
     shadow = ", in shadow mode" if any(each.shadow for each in config.assets) else ""
     print(f"{args.config} is valid: site {config.site.id}; nodes {nodes}; {battery}{shadow}")
-    print(f"Its config hash is {config_hash(config)}.", flush=True)
+    print(f"Its config hash is {config_hash(config)}.", *advice(config), sep="\n", flush=True)
     if not args.live:
         return 0
     if not 0 < args.seconds <= MAX_SECONDS:

@@ -199,7 +199,7 @@ class ModbusTarget(Section, Target, frozen=True):
     # what is written to `timer`: by default 30, or three times `repeat_seconds` if that is more
     timer_seconds: Annotated[int, Meta(ge=1, le=1800)] | None = None
     heartbeat: ControlRegister | None = None  # counts from 1 to 32767 and round again, once a setpoint
-    battery_only: bool = False  # the inverter has no solar panels; SunSpec's model 704 needs this to be true
+    battery_only: bool = False  # it has no solar panels, though it has SunSpec's model 160 for solar inputs
 
     key = "modbus"
 
@@ -247,15 +247,6 @@ class ModbusTarget(Section, Target, frozen=True):
     def sets_whole_inverter(self) -> bool:
         """Its AC power, which on a hybrid is that of the panels and the battery together."""
         return self.modbus.address in (WATTS_POINT, PERCENT_POINT)
-
-    @property
-    def why_not_to_drive(self) -> str | None:
-        if self.battery_only or not self.sets_whole_inverter:
-            return None
-        return (
-            "battery_only: SunSpec's model 704 sets the whole inverter's power. Set this to true if it has "
-            f"no solar panels; otherwise map {RATES_POINT} or the maker's battery registers"
-        )
 
     @property
     def is_sunspec(self) -> bool:

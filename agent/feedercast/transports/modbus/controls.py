@@ -23,6 +23,8 @@ from feedercast.transports.modbus.registers import DeviceError, Register
 
 SOLAR_PORT, BATTERY_PORT = 0, 1  # in 714.PrtTyp
 MAX_PORTS = 32
+SOLAR_POINT = "160.1.DCW"  # of the first maximum-power-point tracker
+STORAGE_POINTS = "713.SoC", "124.ChaState", "802.SoC"
 
 
 class SunSpecScheme(NamedTuple):
@@ -184,10 +186,11 @@ def find_setpoint(device: Device, mapping: SetpointConfig) -> SetpointRegisters:
     target = target_of(mapping)
     modbus, discharge = target.modbus, target.discharge_address
     shares = [device.locate(address, modbus) for address in modbus.added]
-    if target.sets_whole_inverter and _is_hybrid(device, modbus):
+    if target.sets_whole_inverter and _is_hybrid(device, target):
         raise DeviceError(
-            "has solar panels as well as a battery, and model 704 would set the power of both; "
-            f"map {RATES_POINT} or the maker's battery registers"
+            "reports inputs for solar panels as well as a battery, and model 704 would set the power of "
+            f"both; map {RATES_POINT} or the maker's battery registers. If it lists no solar port and has no "
+            "panels, set battery_only = true"
         )
     if modbus.address == WATTS_POINT:
         shares = [_implemented(device, shares[0], modbus)]
@@ -199,19 +202,27 @@ def find_setpoint(device: Device, mapping: SetpointConfig) -> SetpointRegisters:
     )
 
 
-def _is_hybrid(device: Device, modbus: ModbusConfig) -> bool:
-    """By the kinds of its DC ports, if it lists them."""
-    ports = []
+def _is_hybrid(device: Device, target: ModbusTarget) -> bool:
+    """By the kinds of its DC ports, if it lists them; or else by its having models of both kinds."""
+    modbus = target.modbus
+    points = (f"714.{number}.PrtTyp" for number in range(1, MAX_PORTS + 1))
+    ports = [port for each in points if (port := _located(device, each, modbus))]
+    readout = device.read(ports)
+    kinds = {readout.value(each) for each in ports if each in readout.words and readout.has_value(each)}
+    if kinds or target.battery_only:
+        return kinds >= {SOLAR_PORT, BATTERY_PORT}
+    has_storage = any(_located(device, each, modbus) for each in STORAGE_POINTS)
+    return has_storage and _located(device, SOLAR_POINT, modbus) is not None
+
+
+def _located(device: Device, point: str, modbus: ModbusConfig) -> Register | None:
+    """None if the device has no such point."""
     try:
-        for number in range(1, MAX_PORTS + 1):
-            ports.append(device.locate(f"714.{number}.PrtTyp", modbus))
+        return device.locate(point, modbus)
     except (NoAnswerError, RefusedError):
         raise
     except DeviceError:
-        pass  # it has no more
-    readout = device.read(ports)
-    kinds = {readout.value(each) for each in ports if each in readout.words and readout.has_value(each)}
-    return kinds >= {SOLAR_PORT, BATTERY_PORT}
+        return None
 
 
 def _implemented(device: Device, watts: Register, modbus: ModbusConfig) -> Register:
