@@ -38,6 +38,11 @@ def test_a_feeder_that_has_carried_load_for_a_day_is_dead_from_30_s_at_zero_unti
     assert found_at(load_kw) == list(range(25 * HOUR + 3, 25 * HOUR + 20))
 
 
+def test_a_circuit_that_is_switched_off_is_believed_after_a_day_and_at_once_the_next_weekend():
+    week_kw = np.concatenate([noisy(80, 5 * 24 * HOUR), np.zeros(2 * 24 * HOUR)])
+    assert found_at(np.tile(week_kw, 2)[: 13 * 24 * HOUR]) == list(range(120 * HOUR + 3, 144 * HOUR))
+
+
 def test_on_its_first_day_it_is_doubted_only_if_the_sum_is_under_its_forecast():
     load_kw = [*noisy(80, 10), *[0] * 5]
     assert (found_at(load_kw), found_at(load_kw, is_load_missing=True)) == ([], [13, 14])
@@ -50,8 +55,10 @@ def test_on_its_first_day_it_is_doubted_only_if_the_sum_is_under_its_forecast():
         np.zeros(30 * HOUR),
         np.concatenate([noisy(80, 25 * HOUR), np.linspace(80, 0, 30), np.zeros(HOUR)]),
         np.concatenate([noisy(-80, 25 * HOUR), np.zeros(HOUR)]),
+        np.concatenate([np.full(25 * HOUR, 0.3), np.zeros(HOUR)]),
+        np.concatenate([np.tile([20.0, 10.0], 13 * HOUR), np.zeros(HOUR)]),
     ],
-    ids=["a charger", "a spare way", "a load that fades", "generation that trips"],
+    ids=["a charger", "a spare way", "a load that fades", "generation that trips", "standby", "rounding"],
 )
 def test_a_part_that_may_rest_at_zero_is_believed(part_kw):
     assert found_at(part_kw) == []
@@ -72,10 +79,11 @@ def test_a_phase_that_drops_to_zero_is_a_gap_and_no_live_flow_until_it_reads_aga
     assert not [each for each in events if isinstance(each, LivePower) and 1770 < each.time_s - T0 < 3600]
 
 
-def test_an_outage_of_every_phase_is_a_reading_of_zero():
+@pytest.mark.parametrize("phases_kw", [[110] * 3, [7, 0, 0]], ids=["an outage", "a charger on one phase"])
+def test_zero_on_every_phase_is_a_reading_of_zero(phases_kw):
     inputs = MappedInputs(config_of(FAST | {"value": ["[0]", "[1]", "[2]"]}))
     for at_s in range(0, 300, 10):
-        events = list(feed(inputs, raw([110 * (at_s < 100)] * 3, at_s)))
+        events = list(feed(inputs, raw([kw * (at_s < 100) for kw in phases_kw], at_s)))
     assert [each.grid_kw for each in events if isinstance(each, LivePower)] == [{"a": 0}]
 
 

@@ -26,8 +26,8 @@ State = TypeVar("State", Total, Telemetry)
 MappedEvent = Reading | BatteryReport | TopOil
 
 DEAD_PART = (
-    "one part of {node} has dropped to exactly zero, so its load is unknown. Check that meter; or, if the "
-    "circuit is switched off, restart the agent"
+    "one part of {node} has dropped to exactly zero, so its load is unknown. Check that meter. If its "
+    "circuit is switched off, it is believed after a day"
 )
 
 

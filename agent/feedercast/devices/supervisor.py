@@ -28,7 +28,7 @@ class Lack(Enum):
     METER_FROZEN = "A meter that the grid limit needs is frozen at one value. Check the meter and its link."
     PART_DEAD = (
         "One part of a sum of meters has dropped to exactly zero and may hide load, so the battery does not "
-        "charge. Check that meter; or, if its circuit is switched off, restart the agent."
+        "charge. Check that meter. If its circuit is switched off, it is believed after a day."
     )
     NODE_UNSEEN = (
         "A meter of another node that the battery must keep within its limits is silent or frozen, so it "
