@@ -136,7 +136,7 @@ def test_a_misdated_file_in_a_back_fill_is_pointed_out_whenever_it_moves_the_sta
     assert following.risk.warnings.str.contains("an earlier one had readings until Thu 13 Feb").all()
 
 
-@pytest.mark.parametrize("days", [-365, -27, 28], ids=["a year back", "into a gap", "a month on"])
+@pytest.mark.parametrize("days", [-365, -27], ids=["a year back", "into a gap"])
 def test_a_file_that_is_misdated_to_where_nothing_is_kept_is_refused(tmp_path, days):
     forecast(LOAD_KW[:-48].drop(LOAD_KW.index[48:192]), ZONE, state=tmp_path)
     before = (tmp_path / FILE_NAME).read_bytes()
@@ -145,11 +145,21 @@ def test_a_file_that_is_misdated_to_where_nothing_is_kept_is_refused(tmp_path, d
     assert (tmp_path / FILE_NAME).read_bytes() == before
 
 
-@pytest.mark.parametrize(("first", "replace"), [(0, False), (48, True)], ids=["overlapping", "confirmed"])
+@pytest.mark.parametrize(
+    ("first", "replace"), [(0, False), (48, False), (96, True)], ids=["overlapping", "adjoining", "confirmed"]
+)
 def test_an_old_gap_can_still_be_filled(tmp_path, first, replace):
     forecast(LOAD_KW.drop(LOAD_KW.index[48:192]), ZONE, state=tmp_path)
-    filled = forecast(LOAD_KW[first:192], ZONE, state=tmp_path, replace=replace)
-    assert_same(filled[:2], forecast(LOAD_KW, ZONE)[:2])
+    filled = forecast(LOAD_KW[first:144], ZONE, state=tmp_path, replace=replace)
+    given_kw = LOAD_KW.drop(LOAD_KW.index[48:first]).drop(LOAD_KW.index[144:192])
+    assert_same(filled[:2], forecast(given_kw, ZONE)[:2])
+
+
+def test_a_month_may_be_skipped_and_given_later(tmp_path):
+    forecast(LOAD_KW[:96], ZONE, state=tmp_path)
+    skipped = forecast(LOAD_KW[-48:], ZONE, state=tmp_path)
+    assert skipped.risk.warnings.str.contains("Check the file's dates").all()
+    assert_same(forecast(LOAD_KW[96:-48], ZONE, state=tmp_path)[:2], forecast(LOAD_KW, ZONE)[:2])
 
 
 def test_a_look_at_the_past_sees_no_later_reading_loses_none_and_says_so(tmp_path, learned):
@@ -178,7 +188,7 @@ def test_a_file_with_the_wrong_year_loses_no_history_and_later_runs_still_keep_t
 ):
     whole = forecast(LOAD_KW, ZONE)
     forecast(LOAD_KW[:-48], ZONE, state=tmp_path)
-    forecast(LOAD_KW[-96:].shift(500, "D"), ZONE, state=tmp_path, replace=True)
+    forecast(LOAD_KW[-96:].shift(500, "D"), ZONE, state=tmp_path)
     forecast(LOAD_KW[-96:-48], ZONE, state=tmp_path)
     learned.clear()
     resumed = forecast(LOAD_KW[-96:], ZONE, state=tmp_path)
@@ -189,8 +199,8 @@ def test_a_file_with_the_wrong_year_loses_no_history_and_later_runs_still_keep_t
 
 def test_one_meters_wrong_year_drops_no_other_from_the_answer(tmp_path):
     forecast(LOAD_KW[:-48], ZONE, state=tmp_path)
-    forecast(LOAD_KW[["a"]][-96:].shift(500, "D"), ZONE, state=tmp_path, replace=True)
-    assert set(forecast(LOAD_KW[["a"]][-96:], ZONE, state=tmp_path).risk.node) == {"a", "b"}
+    forecast(LOAD_KW[["a"]][-96:].shift(500, "D"), ZONE, state=tmp_path)
+    assert set(forecast(LOAD_KW[["a"]][-48:], ZONE, state=tmp_path).risk.node) == {"a", "b"}
 
 
 def risk_by_command(folder, readings, *flags):

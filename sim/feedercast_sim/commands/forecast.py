@@ -57,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--replace",
         action="store_true",
-        help="with --state: take a file that contradicts the kept readings, or lies weeks from their end",
+        help="with --state: take a file that contradicts the kept readings, or lies weeks before their end",
     )
     parser.add_argument(
         "--new-layout",

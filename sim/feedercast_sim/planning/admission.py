@@ -21,14 +21,15 @@ def admit(network: Network, may_replace: bool = False, is_new_layout: bool = Fal
     """Returns how many kept readings the file corrects, and raises if it would spoil them.
 
     A file with a wrong date differs from the kept readings nearly everywhere, whereas one with corrections
-    also has new or unchanged ones. If it falls where none are kept, it lies weeks from the state's end.
+    also has new or unchanged ones. If it falls where none are kept, it lies weeks before the state's end and
+    continues no kept readings. One after the end is taken, as its user may have skipped those weeks.
     With `may_replace`, the user says that such a file is right.
     """
     if not (state := network.state):
         return 0
     _refuse_the_future(network)
     given_count = changed_count = repeated_count = 0
-    example = ""
+    example, is_adjoining = "", False
     for name, older, newer in _meters(network, state):
         change = older.change_of_settings(newer)
         if older.is_covered_by(newer):
@@ -42,6 +43,7 @@ def admit(network: Network, may_replace: bool = False, is_new_layout: bool = Fal
                 "file. Give that meter's whole history, or use a new state. If the export has changed and "
                 "the kept readings are right, give --new-layout once"
             )
+        is_adjoining |= older.is_adjoined_by(newer)
         changed_slots = older.slots_changed_by(newer)
         changed_count += len(changed_slots)
         repeated_count += older.count_repeated_by(newer)
@@ -54,8 +56,8 @@ def admit(network: Network, may_replace: bool = False, is_new_layout: bool = Fal
             f"{example}, so it has taken none of them. Check the dates, and the order of day and month. "
             "If this file is the right one, give --replace"
         )
-    if not may_replace and given_count and repeated_count < _FEWEST_SUSPECT:
-        _require_near_the_end(network)
+    if not may_replace and given_count and repeated_count < _FEWEST_SUSPECT and not is_adjoining:
+        _refuse_the_far_past(network)
     return changed_count
 
 
@@ -68,9 +70,9 @@ def _refuse_the_future(network: Network) -> None:
         )
 
 
-def _require_near_the_end(network: Network) -> None:
+def _refuse_the_far_past(network: Network) -> None:
     file, kept_stop = network.file_slots, max(network.kept_stops())
-    if file.start - _NEAR_STEPS <= kept_stop <= file.stop + _NEAR_STEPS:
+    if kept_stop <= file.stop + _NEAR_STEPS:
         return
     first, stop, kept = (moment(network.days.clock_at(slot)) for slot in (file.start, file.stop, kept_stop))
     raise UserError(

@@ -113,6 +113,11 @@ class Meter:
         change_kw, rounding_kw = self._changes_by(newer)
         return int(np.count_nonzero(change_kw < rounding_kw))
 
+    def is_adjoined_by(self, newer: "Meter") -> bool:
+        """Whether its file starts just where some kept readings end, or ends just where some start."""
+        is_kept = np.isfinite(self.load_kw.over(range(newer.file_span.start - 1, newer.file_span.stop + 1)))
+        return bool((is_kept[0] and not is_kept[1]) or (is_kept[-1] and not is_kept[-2]))
+
     def is_covered_by(self, newer: "Meter") -> bool:
         """Whether its file has the whole history, to within the day that a change of zone can move it."""
         reaches_the_end = newer.file_span.stop >= self.load_kw.stop - DAY_STEPS
