@@ -46,6 +46,7 @@ def draft_folder(parent: Path) -> Iterator[Path]:
     """An empty folder, which is removed afterwards. If its process is killed, the next one removes it."""
     _remove_abandoned_drafts(parent)
     with TemporaryDirectory(prefix=_DRAFT_PREFIX, dir=parent) as folder, ExitStack() as stack:
+        Path(folder, "lock").touch()
         with suppress(sqlite3.Error):  # where there are no locks, nobody can take it for abandoned either
             stack.enter_context(_locked(Path(folder)))
         files = Path(folder, "files")
@@ -66,7 +67,10 @@ def _remove_abandoned_drafts(parent: Path) -> None:
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     """The system frees it if the process dies. SQLite's lock, unlike `fcntl`, exists on every system."""
-    with closing(sqlite3.connect(folder / "lock", timeout=0)) as lock:
+    existing = (
+        f"{(folder / 'lock').absolute().as_uri()}?mode=rw"  # a new one would block its folder's removal
+    )
+    with closing(sqlite3.connect(existing, timeout=0, uri=True)) as lock:
         lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
         yield
 

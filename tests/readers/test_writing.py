@@ -2,6 +2,7 @@ import os
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -70,3 +71,12 @@ def test_a_killed_writers_draft_goes_with_the_next_but_no_other_folder_does(tmp_
     with replacing(tmp_path / "b.csv") as draft:
         draft.write_text("whole")
     assert set(tmp_path.iterdir()) == {theirs, tmp_path / "b.csv"}
+
+
+def test_a_draft_that_its_writer_is_removing_is_not_given_a_new_lock(tmp_path, monkeypatch):
+    (theirs := tmp_path / ".draft-ending").mkdir()
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "iterdir", lambda folder: [folder / "lock", folder / "files"])  # a moment before
+        with replacing(tmp_path / "a.csv") as draft:
+            draft.write_text("whole")
+    assert not list(theirs.iterdir())
