@@ -128,7 +128,7 @@ class Regulator:
         )
         self._supervisor.observe(seen)
         self._loads.update(seen, self._supervisor.is_metered, now_s)
-        self._loads.update_turned(self._supervisor.hidden_kw)
+        self._loads.update_turned(self._supervisor.hidden_kw, elapsed_s)
         return seen
 
     def _steered(self, wanted_kw: float, command: Command, lowest_load_kw: float | None) -> Setpoint:

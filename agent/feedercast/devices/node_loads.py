@@ -9,6 +9,8 @@ from feedercast.devices.load_estimate import LoadEstimate
 from feedercast.devices.node_meters import NodeMeters
 from feedercast.equipment.observation import Observation, Range
 
+SHRINK_S = 60
+
 
 class NodeLoads:
     def __init__(
@@ -35,25 +37,29 @@ class NodeLoads:
             estimate.load_kw = None
         self._moves.clear()
 
-    def update_turned(self, hidden_kw: float) -> None:
-        """After `update`. A turned meter would make the reading of any node too low by `hidden_kw`.
+    def update_turned(self, hidden_kw: float, elapsed_s: float) -> None:
+        """After `update`. A turned meter would make the reading of any node too low by `hidden_kw`."""
+        self.turned_kw = {
+            node: self._steadied_kw(node, kw + hidden_kw, self.turned_kw.get(node, math.nan), elapsed_s)
+            for node, kw in self.newest_kw.items()
+            if hidden_kw
+        }
 
-        A meter and an inverter sample at different moments, so a reading may hold any recent power of the
-        battery. A load changes only when none of those explains it, or the loop would chase its own moves.
+    def _steadied_kw(self, node: str, kw: float, before_kw: float, elapsed_s: float) -> float:
+        """A reading may hold the battery's own moves, which the loop must not chase.
+
+        If its power is taken out, a meter that samples at other moments may hold any recent one. The load
+        then changes only when none of those explains it. Otherwise it grows at once, and shrinks slowly.
         """
-        if not hidden_kw:
-            self.turned_kw = {}
-            return
-        before_kw = self.turned_kw
-        self.turned_kw = {node: kw + hidden_kw for node, kw in self.newest_kw.items()}
-        if self._power_kw is not None:
-            over_kw = max(each.high_kw for _, each in self._moves) - self._power_kw
-            under_kw = self._power_kw - min(each.low_kw for _, each in self._moves)
-            for node, kw in self.turned_kw.items():
-                carried = self._nodes.carried[node].get(self._battery.id)
-                if carried and not math.isnan(kw + before_kw.get(node, math.nan)):
-                    possible = Range(kw - carried.share * over_kw, kw + carried.share * under_kw)
-                    self.turned_kw[node] = possible.nearest_kw(before_kw[node])
+        carried = self._nodes.carried[node].get(self._battery.id)
+        if not carried or math.isnan(kw + before_kw):
+            return kw
+        if self._power_kw is None:
+            is_shrinking = kw * before_kw > 0 and abs(kw) < abs(before_kw)
+            return kw + (before_kw - kw) * math.exp(-elapsed_s / SHRINK_S) if is_shrinking else kw
+        over_kw = max(each.high_kw for _, each in self._moves) - self._power_kw
+        under_kw = self._power_kw - min(each.low_kw for _, each in self._moves)
+        return Range(kw - carried.share * over_kw, kw + carried.share * under_kw).nearest_kw(before_kw)
 
     def own_meters_kw(self, now_s: float) -> tuple[float, ...]:
         """As they would read with no other battery, so that its monitor sees only this one's moves."""
@@ -73,15 +79,14 @@ class NodeLoads:
             carried, batteries_kw = nodes.carried[node], nodes.metered_kw(node, others_kw)
             sees_own = is_metered and name in carried
             sees_any = sees_own or any(each.is_metered for other, each in carried.items() if other != name)
-            if sees_own:
-                batteries_kw += carried[name].share * (
-                    math.nan if seen.battery_kw is None else seen.battery_kw
-                )
+            own_kw = math.nan if seen.battery_kw is None else seen.battery_kw
+            own_kw = carried[name].share * own_kw if name in carried else 0.0
+            batteries_kw += own_kw if sees_own else 0.0
+            # A meter that seems to see none may only be late, which its lag behind this battery would show.
+            sought_kw = batteries_kw if sees_any else own_kw
             read_kw = tuple(nodes.read_kw(node, now_s) or ())
             estimate.update(
-                seen._replace(
-                    meters_kw=read_kw, battery_kw=None if math.isnan(batteries_kw) else batteries_kw
-                ),
+                seen._replace(meters_kw=read_kw, battery_kw=None if math.isnan(sought_kw) else sought_kw),
                 sees_any,
             )
             load_kw = estimate.load_kw
