@@ -94,7 +94,8 @@ def test_the_loop_damps_itself_when_a_signal_lags(lagging, interval_s, lag_s):
     plant = Plant(interval_s=interval_s, soc=0.3, response_s=max(15, lag_s), **{lagging: lag_s})
     grid_kw = plant.run(noisy(285, 120 + 8 * lag_s, 2), command())
     assert np.ptp(plant.battery_kw[-60:]) < 6
-    assert grid_kw[-60:].mean() == pytest.approx(LIMIT_KW, abs=3)
+    margin_kw = 4 if lagging == "meter_lag_s" and lag_s > 15 else 0
+    assert grid_kw[-60:].mean() == pytest.approx(LIMIT_KW - margin_kw, abs=3)
     assert len(plant.changes) <= 2
     if lagging == "meter_lag_s":
         assert ("out of step" in plant.faults) == (lag_s > 15)

@@ -255,14 +255,16 @@ class Invariants:
             self.breach("pause", "a command left during a pause", command.id)
         if command == last or (not is_new and last and command.issued_s < last.issued_s):
             return  # sent again after a lost connection
-        if last and command.issued_s <= last.issued_s <= now_s + MAX_SKEW_S and now_s < last.expires_s:
+        if last and command.issued_s <= last.issued_s and now_s < last.expires_s:
             if last.is_stop and (self._was_slow or self._timeline.clock_error_s < 0):
                 return  # the agent can't tell this from a fast clock that is set right; the battery rests
             if command.is_stop:  # the gate repeats a stop under earlier numbers, but the latest must follow
                 self._owes_later_stop = True
                 return
             self.breach("ids", "a different command has no later `issued`", command.id)
-        self._last_command, self._owes_later_stop = command, self._owes_later_stop and not command.is_stop
+        self._owes_later_stop &= not command.is_stop
+        if command.issued_s <= now_s + MAX_SKEW_S:  # a controller discards any other
+            self._last_command = command
         if not command.is_stop and _count_recent(self._commands_s, now_s, STEP_S) > MAX_COMMANDS:
             self.breach("flapping", "too many commands in a half-hour")
 

@@ -290,6 +290,15 @@ SCENARIOS = {
         load_scale=0.96,
         soc=0.13,
     ),
+    "meter_turns_and_the_agent_restarts_once_that_has_widened_the_forecast": evening(
+        Site(fast_s=10, objective="cost", grace_s=10, reserve_soc=0.9),
+        Fault("load_step", at(16), 4320, 300),
+        Fault("load_step", at(17, 12), HOUR_S, 345),
+        Fault("meter_turned", at(17, 13), 3300),
+        Fault("kill", at(17, 30, 40), 300, 0),
+        hours=1.8,
+        soc=0.2,
+    ),
     "overload_while_each_solve_is_slow": evening(
         Site(fast_s=10, shadow=True, control="setpoint", grace_s=10),
         Fault("solver_slow", at(16, 20), 1800),

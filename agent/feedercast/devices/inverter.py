@@ -15,7 +15,7 @@ from feedercast.devices.protocols import Sample, SampleSource
 from feedercast.devices.signals import LatestValues
 from feedercast.devices.supervisor import Lack, Supervisor
 from feedercast.dispatch import loop
-from feedercast.equipment.observation import Observation, Range, sign_of
+from feedercast.equipment.observation import PROMPT_S, Observation, Range, sign_of
 from feedercast.outputs import Bound, Cap, Command
 from feedercast.verdict import Verdict
 
@@ -24,6 +24,7 @@ LONGEST_TURN_S = 15  # a longer one, or a negative one, is a step of the clock
 # Of the batteries' power. A cap's loop holds a limit exactly, and so hides from them that there is more to
 # take up. They hold that limit this much further in, so the cap keeps rising until they can do no more.
 LEAD_SHARE = 0.1
+LATE_SHARE = 0.1  # of its power: the margin under a late meter
 
 
 class Setpoint(NamedTuple):
@@ -66,6 +67,10 @@ class Regulator:
     @property
     def verdict(self) -> Verdict:
         return self._supervisor.verdict
+
+    def recall(self, verdict: Verdict) -> None:
+        """From before a restart."""
+        self._supervisor.recall(verdict)
 
     def read(self, source: SampleSource) -> None:
         """Raises `BadMessageError`; the last sound value then stands until it is stale."""
@@ -180,11 +185,20 @@ class Regulator:
         """Smoothing may delay a response, but never the end of power that adds to an overload."""
         ahead = replace(command, bounds=tuple(map(self._ahead_of_caps, command.bounds)))
         asked_kw = loop.battery_kw(ahead, self._battery.node, self._loads.loads_kw)
+        asked_kw = min(asked_kw, self._most_if_late_kw(ahead))
         for bound in (each for each in command.bounds if each.rank == "rating"):
             lowest_kw, highest_kw = loop.range_kw(bound, self._loads.newest_kw.get(bound.node, 0.0))
             if (asked_kw > 0 > highest_kw) or (asked_kw < 0 < lowest_kw):
                 return 0.0
         return asked_kw
+
+    def _most_if_late_kw(self, command: Command) -> float:
+        """A late meter shows a rise of the load too late, so charging then stops short of each limit."""
+        if self._lag_s <= PROMPT_S:
+            return math.inf
+        margin_kw = LATE_SHARE * self._battery.power_kw
+        loads_kw = {node: kw + margin_kw for node, kw in self._loads.loads_kw.items()}
+        return max(loop.battery_kw(replace(command, battery_kw=math.inf), self._battery.node, loads_kw), 0.0)
 
     def _ahead_of_caps(self, bound: Bound) -> Bound:
         if bound.rank == "objective":

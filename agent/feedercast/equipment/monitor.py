@@ -36,6 +36,7 @@ class BatteryMonitor:
     meter: MeterTrial
     signs: list[SignWatch] = field(default_factory=list)  # for each part of the meter
     has_checked_first_load: bool = False
+    was_turned: bool = False  # before a restart
     last: Observation | None = None
     verdict: Verdict = SOUND
 
@@ -172,7 +173,7 @@ class BatteryMonitor:
             has_leapt |= watch.has_leapt(value_kw, seen.elapsed_s, least_kw, seen.lowest_load_kw)
         if seen.lowest_load_kw is not None and not self.has_checked_first_load:
             self.has_checked_first_load = True
-            if self._exports_against_forecast(seen, seen.lowest_load_kw):
+            if self.was_turned or self._exports_against_forecast(seen, seen.lowest_load_kw):
                 has_leapt = True
                 for watch in self.signs:
                     watch.note_unseen_leap()

@@ -27,6 +27,7 @@ class ActiveCommand:
         self.lowest_load_kw: dict[str, float] = {}  # the lowest quantile of its node's forecast, for an hour
         self._nodes, self._is_agent_stuck = {each.id: each.node for each in config.assets}, is_agent_stuck
         self._commands: dict[str, Command | Cap | None] = {}
+        self.earlier_verdicts: dict[str, Verdict] = {}  # from before the start, until a loop takes its own
         # The other way: the loops set these.
         self.setpoints_kw: dict[str, Measured] = {}  # what each has last asked for
         self._found: dict[str, tuple[tuple[Condition, ...], Verdict]] = dict.fromkeys(driven, ((), SOUND))

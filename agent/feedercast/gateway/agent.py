@@ -85,6 +85,8 @@ class Agent:
         """Take the holds that were asked for meanwhile, load the models, and begin to connect."""
         self._answer_requests()
         self.runner.load()
+        if site := self.runner.site:
+            self.command.earlier_verdicts.update({each.asset: each for each in site.verdicts})
         self._has_started = True
         self.commit()
         self.client.start()

@@ -44,6 +44,7 @@ from feedercast.site.orders import Judging
 from feedercast.site.state import State
 from feedercast.site.status import StatusReporter, Summary, summary, with_weather
 from feedercast.slots import STEP_S
+from feedercast.verdict import Verdict
 
 Event = SiteInput | Solved | SolveFailed
 Output = Publication | HalfHour | Condition | SolveRequest  # a `Condition` asks the interlock for a hold
@@ -267,9 +268,15 @@ class Site:
         """Raise or clear the alarm, and plan again while an overload lasts and once its cause has gone."""
         before, after = self._progress.overloads, self._overloads_after(event)
         self._progress.overloads, self._progress.live = after, event
-        if any(overloads.calls_for_plan(before, after, node) for node in self._carrying):
+        if self._trusts_live_load() and any(
+            overloads.calls_for_plan(before, after, node) for node in self._carrying
+        ):
             self.schedule.request_plan(wait_s=NEXT_TICK_S)
         return [*self.reporter.reassess()] if overloads.alarms(before) != overloads.alarms(after) else []
+
+    def _trusts_live_load(self) -> bool:
+        """A turned meter shows an overload as well as any, but no plan may go by its sign."""
+        return all(each.finding != "meter_turned" for each in self.verdicts)
 
     def _overloads_after(self, event: LivePower) -> dict[str, overloads.LiveOverload]:
         flows_kw, power_kw = self._live_flows_kw(event), sum(each.power_kw for each in self.config.batteries)
@@ -367,7 +374,9 @@ class Site:
             if each.is_confirmed and each.load_kw is not None and abs(each.time_s - now_s) < LIVE_S
         }
         live_kw = {}
-        if live and abs(live.time_s - now_s) < LIVE_S and (overloaded_kw or self._needs_live_load()):
+        if not self._trusts_live_load():
+            overloaded_kw = {}
+        elif live and abs(live.time_s - now_s) < LIVE_S and (overloaded_kw or self._needs_live_load()):
             live_kw = {node: load_kw for node, (load_kw, _) in self._live_flows_kw(live).items()}
         orders = tuple(
             each.order.widened(schedule.waits.resolution_s) for each in self._orders.by_id.values()
@@ -399,6 +408,11 @@ class Site:
     @property
     def status(self) -> Status | None:
         return self._progress.status
+
+    @property
+    def verdicts(self) -> tuple[Verdict, ...]:
+        """Of the driver's loops, as it last gave them."""
+        return self._progress.verdicts
 
     def summary(self) -> Summary:
         return summary(self._state, next(iter(self._flexibility()), None))
