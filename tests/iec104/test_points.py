@@ -98,6 +98,16 @@ def test_a_command_that_came_too_late_is_dropped_unless_it_is_a_pause():
     assert (message.topic, message.payload) == ("feedercast/elm/in/pause", b'{"paused":true}')
 
 
+def test_serving_loads_none_of_the_large_libraries_behind_hat_json_and_leaves_it_usable():
+    code = """
+import sys, feedercast.iec104.outstation
+assert not {"hat.json", "jsonschema", "yaml"} & sys.modules.keys()
+from hat import json
+assert json.decode("[1]") == [1]
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_the_library_is_loaded_only_to_serve_and_its_absence_is_explained(tmp_path, monkeypatch, capsys):
     code = "import sys, feedercast.gateway.commands.run, feedercast.gateway.commands.points as p\n"
     subprocess.run([sys.executable, "-c", code + "assert 'hat' not in sys.modules"], check=True)

@@ -1,1 +1,1 @@
-"""An IEC 60870-5-104 outstation. Only `asdus`, `link` and `outstation` need the extra `iec104`."""
+"""An IEC 60870-5-104 outstation. Only what imports `hat_drivers` needs the extra `iec104`."""

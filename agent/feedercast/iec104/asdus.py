@@ -4,9 +4,8 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from hat.drivers import iec104
-
 from feedercast.iec104.commands import Command, RefusedError
+from feedercast.iec104.hat_drivers import iec104
 from feedercast.iec104.image import Entry, Image
 from feedercast.iec104.points import SETPOINT, SINGLE, SWITCH, Controlled
 

@@ -8,12 +8,11 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, Protocol
 
-from hat.drivers import iec104
-
 from feedercast.events import LimitOrder, Pause
 from feedercast.iec104 import asdus
 from feedercast.iec104.asdus import Message
 from feedercast.iec104.commands import Now, RefusedError, Selector
+from feedercast.iec104.hat_drivers import iec104
 from feedercast.iec104.image import Image, Unsent
 from feedercast.iec104.points import Controlled
 from feedercast.runtime.interlock import Origin

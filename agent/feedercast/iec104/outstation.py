@@ -11,10 +11,9 @@ from contextlib import contextmanager
 from ipaddress import ip_address
 from typing import Any
 
-from hat.drivers import iec104, net
-
 from feedercast.config.iec104 import Iec104Config
 from feedercast.errors import UserError
+from feedercast.iec104.hat_drivers import iec104, net
 from feedercast.iec104.image import Image
 from feedercast.iec104.link import Ask, Link
 from feedercast.monitoring.latest import Latest
