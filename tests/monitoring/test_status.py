@@ -4,6 +4,8 @@ import csv
 import io
 import json
 import re
+import subprocess
+import sys
 import time
 from contextlib import ExitStack, closing
 from types import SimpleNamespace
@@ -343,3 +345,8 @@ def test_the_commands_in_the_advice_work_as_typed():
             assert cli._parser(command.split()[0]).parse_args(command.split()).config.name == "SITE.toml", (
                 name
             )
+
+
+def test_a_gateway_loads_no_template_library_until_a_page_is_asked_for():
+    code = "import sys, feedercast.gateway.commands.run; assert 'jinja2' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
