@@ -14,12 +14,13 @@ L_AA L_AA', so an update takes a few small products.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from feedercast.forecast.curves import QuantileCurves
-from feedercast.forecast.distribution import Z_VALUES, load_at
+from feedercast.forecast.distribution import MEDIAN, Z_VALUES, load_at
 from feedercast.slots import DAY_STEPS, Floats, Ints
 
 Correlation = Callable[[int, int], Floats]  # gives so many of R's first rows and columns
@@ -31,27 +32,28 @@ class IntradayState(NamedTuple):
     clock_step: int  # of the first lead
     loads_kw: Floats  # today's, NaN in gaps
     z_values: Floats  # theirs
-    day_ahead_kw: Floats  # quantiles from midnight to the last lead
+    day_ahead_kw: Floats  # quantiles from midnight to the end of tomorrow
+    medians_kw: Floats  # the day-ahead ones, of the leads
     corrected_kw: Floats  # the copula's quantiles of the leads
     mean: Floats  # of the leads' z-values
     deviation: Floats
 
 
 class ConditionedCopula:
-    """A week's L takes a megabyte, so only scenarios of over 24 hours make all of it.
+    """A gateway holds one for each node all day, so each part of L is made only when it is first needed.
 
-    The quantiles of later days need just today's columns, which are R_AB L_BB'^-1 with all of today as B.
+    A week's L takes a megabyte. Quantiles need just today's columns, which for later days are R_AB L_BB'^-1
+    with all of today as B, and need none at midnight. Only scenarios that pass midnight need more.
     """
 
     def __init__(self, correlation: Correlation, day_ahead_kw: Floats, steps_today: int) -> None:
-        self._correlation, self._day_ahead_kw = correlation, day_ahead_kw
+        self._correlation, self._steps_today = correlation, steps_today
+        self._near_steps = min(steps_today + DAY_STEPS, len(day_ahead_kw))  # 24 hours from any time today
+        self._day_ahead_kw = day_ahead_kw[: self._near_steps].copy()
+        self._medians_kw = day_ahead_kw[:, MEDIAN].copy()
         self._curves = QuantileCurves(day_ahead_kw, steps_today)
-        steps = len(day_ahead_kw)
-        near = min(steps_today + DAY_STEPS, steps)  # 24 hours from any time today
-        near_columns = correlation(steps, near)
-        self._near_factor = np.asarray(np.linalg.cholesky(near_columns[:near]), float)
-        self._whitening = np.linalg.inv(self._near_factor[:steps_today, :steps_today])
-        self._later_columns = near_columns[near:, :steps_today] @ self._whitening.T
+        self._columns = self._factor(self._near_steps)[:, :steps_today].copy()  # today's, of L
+        self._whitening = np.linalg.inv(self._columns[:steps_today])
 
     def given(self, loads_kw: Floats, steps: int, clock_step: int) -> IntradayState:
         """Correct the half-hours that follow today's loads. The quantile at level p becomes
@@ -59,16 +61,20 @@ class ConditionedCopula:
         F^-1(Phi(mean + deviation * Phi^-1(p))).
         """
         now = len(loads_kw)
-        day_ahead_kw = self._day_ahead_kw[: len(loads_kw) + steps]
+        medians_kw = self._medians_kw[now : now + steps]
         z = self._curves.z_values_of(loads_kw)
-        if has_gaps(z):
-            mean, gain = self._mean_and_gain(z, np.arange(now, len(day_ahead_kw)))
+        if not now:
+            mean, gain = np.zeros(len(medians_kw)), np.empty((len(medians_kw), 0))
+        elif has_gaps(z):
+            mean, gain = self._mean_and_gain(z, np.arange(now, now + len(medians_kw)))
         else:
-            gain = self._todays_columns(now + steps)[now:, :now]
+            gain = self._todays_columns(now + len(medians_kw))[now:, :now]
             mean = gain @ (self._whitening[:now, :now] @ z)
         deviation = np.sqrt(1 - np.vecdot(gain, gain))
         corrected_kw = self._curves.load_at(now, mean[:, None] + deviation[:, None] * Z_VALUES)
-        return IntradayState(clock_step, loads_kw, z, day_ahead_kw, corrected_kw, mean, deviation)
+        return IntradayState(
+            clock_step, loads_kw, z, self._day_ahead_kw, medians_kw, corrected_kw, mean, deviation
+        )
 
     def factor_given(self, loads_kw: Floats, steps: int) -> Floats:
         """The Cholesky factor of the covariance of the z-values that follow today's loads."""
@@ -103,14 +109,24 @@ class ConditionedCopula:
         return np.asarray(np.linalg.cholesky(rows @ rows.T - gain @ gain.T), float)
 
     def _factor_until(self, stop: int) -> Floats:
-        if stop <= len(self._near_factor):
-            return self._near_factor[:stop, :stop]
+        if stop <= self._steps_today:
+            return self._columns[:stop, :stop]
+        return self._near_factor[:stop, :stop] if stop <= self._near_steps else self._factor(stop)
+
+    @cached_property
+    def _near_factor(self) -> Floats:
+        return self._factor(self._near_steps)
+
+    def _factor(self, stop: int) -> Floats:
         return np.asarray(np.linalg.cholesky(self._correlation(stop, stop)), float)
 
     def _todays_columns(self, stop: int) -> Floats:
         """Of L's rows before `stop`."""
-        near = self._near_factor[:stop, : len(self._whitening)]
-        return near if stop == len(near) else np.concatenate([near, self._later_columns[: stop - len(near)]])
+        if stop > len(self._columns):
+            near, today = self._near_steps, self._steps_today
+            later = self._correlation(len(self._medians_kw), near)[near:, :today] @ self._whitening.T
+            self._columns = np.concatenate([self._columns[:near], later])
+        return self._columns[:stop]
 
 
 def has_gaps(values: Floats) -> bool:

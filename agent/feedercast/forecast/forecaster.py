@@ -52,8 +52,9 @@ class ForecastRun:
     covariates: dict[str, Array]  # [1, days, 48], as they were known when it was made
     indices: Ints  # each half-hour's day, counted from today, times 48 plus its place on the clock
 
-    @cached_property
+    @property
     def quantiles_kw(self) -> Floats:
+        """Not cached: it is read a few times a day, and a gateway would hold it for every node."""
         return np.concatenate(self.by_clock.quantiles_kw[0, :, :PEAK], dtype=float)[self.indices]
 
     @cached_property
@@ -198,13 +199,14 @@ class Forecaster:
     def intraday_model(self) -> IntradayModel:
         run, today = self._latest_run(), slice(len(self.today_kw))
         correlation = partial(self.models.copula.correlation_on, run.indices)
-        copula = ConditionedCopula(correlation, run.quantiles_kw, today.stop)
-        day, peak_kw = self.calendar_day(self.today), run.peaks_kw[0]
-        context = DailyContext.of(
-            self.models.day_ahead, day, run.quantiles_kw[:, MEDIAN], run.p_peak, peak_kw[MEDIAN]
+        quantiles_kw, peak_kw = run.quantiles_kw, run.peaks_kw[0]
+        copula = ConditionedCopula(correlation, quantiles_kw, today.stop)
+        day, medians_kw = self.calendar_day(self.today), quantiles_kw[:, MEDIAN].copy()
+        context = partial(
+            DailyContext.of, self.models.day_ahead, day, medians_kw, run.p_peak, peak_kw[MEDIAN]
         )
-        factor = copula.factor_given(np.empty(0), today.stop)
-        peak_paths = PeakPaths(run.quantiles_kw[today], factor, peak_kw, run.p_peak[today])
+        factor = copula.factor_given(np.empty(0), today.stop).copy()
+        peak_paths = PeakPaths(quantiles_kw[today].copy(), factor, peak_kw, run.p_peak[today])
         return IntradayModel(copula, context, peak_paths, run.indices[today], self.load_range)
 
     @cached_property

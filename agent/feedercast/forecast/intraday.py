@@ -5,8 +5,9 @@ forecast with the rest and then left out, so a late update is exactly the one th
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from feedercast.forecast.distribution import load_at
 from feedercast.forecast.load_range import LoadRange
 from feedercast.forecast.neural.nowcast import LEADS, DailyContext, nowcast
 from feedercast.forecast.peak_paths import PeakPaths, mirrored_noise
-from feedercast.slots import Floats, Ints
+from feedercast.slots import DAY_STEPS, Floats, Ints
 
 POOL_PER_PATH, SMALLEST_POOL = 2, 200  # the draws from which scenarios are resampled
 
@@ -56,18 +57,23 @@ class IntradayForecast:
         stop = min(self._late_steps + steps, len(self.marginals_kw))
         today = len(self.peak_paths.p_peak) - len(self.earlier_kw)
         if stop < today:
-            paths_kw = self._copula_paths_kw(stop, count, rng)
-        else:
-            factor = self._factor(stop)
-            noise = mirrored_noise(today, max(POOL_PER_PATH * count, SMALLEST_POOL), rng)
-            z = factor[:today, :today] @ noise
-            earlier_kw = self._earlier_kw(noise.shape[1], rng)
-            paths_kw, chosen = self.peak_paths.sample(z, self.marginals_kw[:today], earlier_kw, count, rng)
-            if stop > today:
-                noise = np.concatenate([noise[:, chosen], rng.standard_normal((stop - today, count))])
-                later_kw = load_at(self.marginals_kw[today:stop], factor[today:] @ noise)
-                paths_kw = np.concatenate([paths_kw, later_kw])
-        return self.load_range.held(paths_kw[self._late_steps :].T)
+            return self.load_range.held(self._copula_paths_kw(stop, count, rng)[self._late_steps :].T)
+        factor = self._factor(stop)
+        noise = mirrored_noise(today, max(POOL_PER_PATH * count, SMALLEST_POOL), rng)
+        z = factor[:today, :today] @ noise
+        earlier_kw = self._earlier_kw(noise.shape[1], rng)
+        today_kw, chosen = self.peak_paths.sample(z, self.marginals_kw[:today], earlier_kw, count, rng)
+        days_kw = [self.load_range.held(today_kw)]
+        if stop > today:
+            noise = np.concatenate([noise[:, chosen], rng.standard_normal((stop - today, count))])
+            z = factor[today:] @ noise
+            del factor, noise  # for a week each takes a megabyte, and its loads would take five at once
+            days_kw += self._loads_by_day_kw(self.marginals_kw[today:stop], z)
+        return np.concatenate(days_kw)[self._late_steps :].T
+
+    def _loads_by_day_kw(self, marginals_kw: Floats, z: Floats) -> list[Floats]:
+        days = (slice(first, first + DAY_STEPS) for first in range(0, len(z), DAY_STEPS))
+        return [self.load_range.held(load_at(marginals_kw[day], z[day])) for day in days]
 
     def _earlier_kw(self, count: int, rng: np.random.Generator) -> Floats:
         """Today's readings [steps, 1], or if they have gaps, draws [steps, count]."""
@@ -85,14 +91,20 @@ class IntradayForecast:
         return load_at(self.marginals_kw[:steps], self._factor(steps) @ rng.standard_normal((steps, count)))
 
 
-class IntradayModel(NamedTuple):
+@dataclass(frozen=True)
+class IntradayModel:
     """All that stays the same from one update to the next, until midnight or new weather."""
 
     copula: ConditionedCopula
-    context: DailyContext
+    make_context: Callable[[], DailyContext]
     peak_paths: PeakPaths
     clock_steps: Ints  # of today's half-hours
     load_range: LoadRange
+
+    @cached_property
+    def context(self) -> DailyContext:
+        """It waits for today's first reading, as a gateway's memory is fullest at midnight."""
+        return self.make_context()
 
     def forecast(self, loads_kw: Floats, steps: int) -> IntradayForecast:
         """Of the `steps` half-hours that follow today's loads, which are NaN in gaps."""
@@ -100,7 +112,8 @@ class IntradayModel(NamedTuple):
         while late < len(loads_kw) and math.isnan(loads_kw[-1 - late]):
             late += 1
         state = self.state(loads_kw[: len(loads_kw) - late].copy(), late + steps)
-        marginals_kw = nowcast(self.context, state)[: late + steps]
+        refined_kw = nowcast(self.context, state) if len(state.loads_kw) else state.corrected_kw
+        marginals_kw = refined_kw[: late + steps]
         load_range = self.load_range.after(loads_kw)
         quantiles_kw = load_range.held(marginals_kw[late:])
         return IntradayForecast(

@@ -132,9 +132,7 @@ class DailyContext(NamedTuple):
 
 
 def nowcast(daily: DailyContext, state: IntradayState) -> Floats:
-    """Quantiles of all the state's leads, in kW. Before today's first reading, they are the run's."""
-    if not len(state.loads_kw):
-        return state.corrected_kw
+    """Quantiles of all the state's leads, in kW. Today must have had a reading."""
     features, centre_kw, scale_kw = nowcast_features(daily, state)
     quantiles_kw = centre_kw[:, None] + scale_kw[:, None] * nowcast_network(shipped_weights(), features)
     if len(later_kw := state.corrected_kw[LEADS:]):
@@ -258,7 +256,7 @@ def _follow_step_change(state: IntradayState, quantiles_kw: Floats) -> Floats:
     widths = sizes_kw.min() / ((expected_kw[:, -1] - expected_kw[:, 0]).mean() + 1e-9)
     weight = np.interp(widths, STEP_WIDTHS, (0, 1)) * (sizes_kw.min() / sizes_kw.max()) ** 2
     step_kw, leads = np.median(errors_kw), np.arange(len(quantiles_kw))
-    median_kw = state.day_ahead_kw[now:, MEDIAN] + step_kw * STEP_FADE**leads
+    median_kw = state.medians_kw + step_kw * STEP_FADE**leads
     deviation_kw = STEP_DEVIATION * abs(step_kw) * (leads + 1) / (leads + STEP_DEVIATION_LEADS)
     change_kw = (median_kw - quantiles_kw[:, MEDIAN])[:, None] + deviation_kw[:, None] * Z_VALUES
     return np.asarray(quantiles_kw + weight * change_kw)
