@@ -24,9 +24,11 @@ def holdable_kw(load_kw: Floats, battery: Battery) -> Floats:
     """
     if not load_kw.size:
         return np.full(len(load_kw), -math.inf)
-    highest_kw = -np.sort(-load_kw)
+    highest_kw = np.sort(load_kw)[:, ::-1]
     delivered = battery.usable_kwh * battery.efficiency_out / STEP_HOURS
-    by_energy_kw = (highest_kw.cumsum(axis=1) - delivered) / np.arange(1, load_kw.shape[1] + 1)
+    by_energy_kw = highest_kw.cumsum(axis=1, dtype=float)  # then in place, as a week's takes a megabyte
+    by_energy_kw -= delivered
+    by_energy_kw /= np.arange(1, load_kw.shape[1] + 1)
     return np.asarray(np.maximum(by_energy_kw.max(axis=1), highest_kw[:, 0] - battery.max_discharge_kw))
 
 

@@ -174,4 +174,5 @@ def _mean_cost(
     """[setpoints, limits], given each scenario's load now."""
     free_kw, held_kw = np.maximum(setpoints_kw[:, None], floor_kw - load_kw), limits_kw[:, None] - load_kw
     free_cost, held_cost = costs.at(free_kw), costs.at(held_kw)
-    return np.asarray(np.where(free_kw[:, None] < held_kw, free_cost[:, None], held_cost).mean(axis=2))
+    rows = zip(free_kw, free_cost, strict=True)  # all at once would take megabytes
+    return np.array([np.where(kw < held_kw, cost, held_cost).mean(axis=1) for kw, cost in rows])

@@ -48,6 +48,10 @@ class Accumulator:
     given_up: bool = False  # a `Gap` said that no more will come
     from_history: bool = False  # the battery's power is out of it already
 
+    def __post_init__(self) -> None:
+        if self.spans_s == _WHOLE:  # from a snapshot, each comes with copies that would double its size
+            self.spans_s, self.covered_s = _WHOLE, STEP_S
+
     @property
     def is_whole(self) -> bool:
         return self.covered_s == STEP_S

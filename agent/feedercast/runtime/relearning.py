@@ -38,6 +38,7 @@ def _learn(site: Site, history: BufferedStore, nodes: set[str], start: int) -> I
         start = min(days.slots_of(day).stop, site.slot)
         rows = [row for row in history.half_hours(first.slot, start) if row.node in needed]
         learner.history.learn(rows, battery_kw=battery_kw)
+        learner.intervals.readings.clear()  # they are kept for late readings, which only the site gets
     now = site.slot
     _take_covariates(learner, history, now, now + (MAX_SERIES_DAYS + 1) * DAY_STEPS)
     site.history.adopt(learner.history, nodes, is_whole)

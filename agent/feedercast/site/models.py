@@ -163,6 +163,10 @@ class Models:
                 forecasts[name] = forecast
         return forecasts
 
+    def for_dispatch(self, forecasts: Forecasts) -> Forecasts:
+        """Those that it needs, so that the others can be freed before it plans."""
+        return {name: each for name, each in forecasts.items() if name in self._dispatched}
+
     def dispatch_inputs(
         self,
         slot: int,

@@ -117,6 +117,7 @@ class Site:
         day_ahead = self._issuer.day_ahead(slot)  # fusion, once a day
         forecasts = self._models.forecast(slot)  # the copula and the nowcast, once for each node
         intraday = self._issuer.intraday(slot, forecasts)
+        forecasts = self._models.for_dispatch(forecasts)
         return [*half_hours, *day_ahead, *intraday, *self._dispatch(slot, forecasts)]
 
     def _replan(self, slot: int) -> list[Output]:
@@ -125,6 +126,7 @@ class Site:
         day_ahead = self._issuer.day_ahead(slot)
         forecasts = self._models.forecast(slot)
         intraday = self._issuer.intraday(slot, forecasts, only=self.schedule.revised)
+        forecasts = self._models.for_dispatch(forecasts)
         return [*day_ahead, *intraday, *self._dispatch(slot, forecasts)]
 
     def _dispatch(self, slot: int, forecasts: Forecasts) -> list[Output]:
