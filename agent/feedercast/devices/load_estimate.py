@@ -80,7 +80,8 @@ class LoadEstimate:
 
         A new lag is taken only if the battery's moves are missing from the meter at the old one, and explain
         most of what the meter did at the new. They must go both ways, since one move is easily matched by the
-        load. Of equal fits to an oscillation, the shortest is taken.
+        load; but one is enough for no lag, which is far likelier. Of equal fits to an oscillation, the shortest
+        is taken.
         """
         if self._still_s > len(self._history):  # as it mostly is
             return None
@@ -102,10 +103,11 @@ class LoadEstimate:
             return None
         moves_kw = batteries_kw[best]
         is_there_and_back = min(moves_kw.max(), -moves_kw.min()) > LEAST_MOVE / 2 * self._power_kw
-        if explained[best] < NEW_FIT * activity[best] or not is_there_and_back:
+        if explained[best] < NEW_FIT * activity[best]:
             return None
-        lag_s = int(_LAGS_S[best])
-        return lag_s if abs(lag_s) > self._interval_s else 0
+        if abs(lag_s := int(_LAGS_S[best])) <= self._interval_s:
+            return 0
+        return lag_s if is_there_and_back else None
 
     def _is_in_step(self, history_kw: Floats) -> bool:
         """By changes from one sample to the next, which the loop is too slow to have cancelled."""
