@@ -11,6 +11,7 @@ from feedercast.site import Site
 from feedercast.slots import DAY_STEPS, ONE_DAY, LocalDays
 
 RECENT_STEPS = 35 * DAY_STEPS  # enough to forecast well, and to know the month's peak
+BATCH_NODES = 8  # that are learned together, since each has two models meanwhile
 
 
 def relearn(site: Site, history: BufferedStore, recent_first: bool) -> Iterator[bool]:
@@ -20,9 +21,15 @@ def relearn(site: Site, history: BufferedStore, recent_first: bool) -> Iterator[
     """
     if recent_first:
         cold, path = site.history.lacking_models(), site.config.dispatched_ids()
-        for nodes in filter(None, [cold & path, cold - path]):
+        for nodes in (*_in_batches(site, cold & path), *_in_batches(site, cold - path)):
             yield from _learn(site, history, nodes, start=site.slot - RECENT_STEPS)
-    yield from _learn(site, history, set(site.history.relearning), start=0)
+    for nodes in _in_batches(site, site.history.relearning):
+        yield from _learn(site, history, nodes, start=0)
+
+
+def _in_batches(site: Site, nodes: set[str]) -> list[set[str]]:
+    ordered = [each.id for each in site.config.feeders_first() if each.id in nodes]
+    return [set(ordered[at : at + BATCH_NODES]) for at in range(0, len(ordered), BATCH_NODES)]
 
 
 def _learn(site: Site, history: BufferedStore, nodes: set[str], start: int) -> Iterator[bool]:
