@@ -299,6 +299,15 @@ SCENARIOS = {
         hours=1.8,
         soc=0.2,
     ),
+    "frozen_meter_stays_frozen_through_a_restart": evening(
+        Site(fast_s=10, reserve_soc=0.9),
+        Fault("load_step", at(16), 360, 280),
+        Fault("meter_frozen", at(16, 5), HOUR_S),
+        Fault("load_step", at(16, 6), HOUR_S, 320),
+        Fault("kill", at(16, 12), 2, 0),
+        hours=0.35,
+        soc=0.1,
+    ),
     "overload_while_each_solve_is_slow": evening(
         Site(fast_s=10, shadow=True, control="setpoint", grace_s=10),
         Fault("solver_slow", at(16, 20), 1800),

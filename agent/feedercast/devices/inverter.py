@@ -16,6 +16,7 @@ from feedercast.devices.signals import LatestValues
 from feedercast.devices.supervisor import Lack, Supervisor
 from feedercast.dispatch import loop
 from feedercast.equipment.observation import PROMPT_S, Observation, Range, sign_of
+from feedercast.events import DriverFaults
 from feedercast.outputs import Bound, Cap, Command
 from feedercast.verdict import Verdict
 
@@ -68,9 +69,14 @@ class Regulator:
     def verdict(self) -> Verdict:
         return self._supervisor.verdict
 
-    def recall(self, verdict: Verdict) -> None:
-        """From before a restart."""
-        self._supervisor.recall(verdict)
+    def recall(self, found: DriverFaults) -> None:
+        """What was found before a restart, and would otherwise have to be found again."""
+        name = self._battery.id
+        if any(each.asset == name and each.finding == "meter_turned" for each in found.verdicts):
+            self._supervisor.presume_turned()
+        own = (each for each in found.conditions if each.asset in (None, name))
+        if any(Lack.METER_FROZEN.value in each.reason for each in own):
+            self._latest.presumed_frozen.update(self._nodes.meters.get(self._battery.node, ()))
 
     def read(self, source: SampleSource) -> None:
         """Raises `BadMessageError`; the last sound value then stands until it is stale."""

@@ -80,8 +80,8 @@ class LoadEstimate:
 
         A new lag is taken only if the battery's moves are missing from the meter at the old one, and explain
         most of what the meter did at the new. They must go both ways, since one move is easily matched by the
-        load; but one is enough for no lag, which is far likelier. Of equal fits to an oscillation, the shortest
-        is taken.
+        load; but one is enough for no lag, which is far likelier. Of equal fits to an oscillation, the
+        shortest is taken.
         """
         if self._still_s > len(self._history):  # as it mostly is
             return None

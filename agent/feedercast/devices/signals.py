@@ -74,6 +74,7 @@ class LatestValues:
 
     values: dict[SignalConfig, Timed] = field(default_factory=dict)
     changed_s: dict[SignalConfig, int] = field(default_factory=dict)
+    presumed_frozen: set[SignalConfig] = field(default_factory=set)  # until each is seen to change
 
     def take(self, signal: SignalConfig, sample: Sample, capacity_kwh: float = 1.0) -> None:
         """A sample with no numbers withdraws the last value. Raises `BadMessageError`."""
@@ -83,6 +84,8 @@ class LatestValues:
         before, newest = self.values.get(signal), timed(signal, sample, capacity_kwh)
         if before is None or before.value != newest.value or newest.time_s < self.changed_s[signal]:
             self.changed_s[signal] = newest.time_s
+        if before and before.value != newest.value:
+            self.presumed_frozen.discard(signal)
         self.values[signal] = newest
 
     def limit_kw(self, limit: LimitConfig | None, now_s: float) -> float | None:
@@ -91,7 +94,8 @@ class LatestValues:
 
     def is_frozen(self, signals: Sequence[SignalConfig], since_s: float) -> bool:
         """Whether a part of a sum has kept one value. `DeadParts` judges a zero, unless all read that."""
-        still = [self.values[each].value for each in signals if self.changed_s[each] < since_s]
+        frozen = (each for each in signals if self.changed_s[each] < since_s or each in self.presumed_frozen)
+        still = [self.values[each].value for each in frozen]
         return any(still) or len(still) == len(signals)
 
     def parts(self, signals: Iterable[SignalConfig], now_s: float) -> list[float] | None:

@@ -106,9 +106,9 @@ class Supervisor:
         may_be_frozen = self.verdict.finding == "stuck" and not self._monitor.power.is_idle
         return 0.0 if needs_power and may_be_frozen else setpoint_kw
 
-    def recall(self, verdict: Verdict) -> None:
+    def presume_turned(self) -> None:
         """A turned meter is found by its leap, which a monitor that starts afresh has not seen."""
-        self._monitor.was_turned = verdict.finding == "meter_turned"
+        self._monitor.was_turned = True
 
     def rest(self) -> None:
         """While there is no command."""

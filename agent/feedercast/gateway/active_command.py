@@ -6,6 +6,7 @@ from feedercast.conditions import Condition
 from feedercast.config import LONE_ID, Config
 from feedercast.devices.newest import Measured
 from feedercast.equipment.monitor import SOUND
+from feedercast.events import DriverFaults
 from feedercast.outputs import Cap, Command, Intraday, Publication
 from feedercast.verdict import Verdict
 
@@ -27,7 +28,7 @@ class ActiveCommand:
         self.lowest_load_kw: dict[str, float] = {}  # the lowest quantile of its node's forecast, for an hour
         self._nodes, self._is_agent_stuck = {each.id: each.node for each in config.assets}, is_agent_stuck
         self._commands: dict[str, Command | Cap | None] = {}
-        self.earlier_verdicts: dict[str, Verdict] = {}  # from before the start, until a loop takes its own
+        self.found_before: dict[str, DriverFaults] = {}  # the start; each loop takes its copy
         # The other way: the loops set these.
         self.setpoints_kw: dict[str, Measured] = {}  # what each has last asked for
         self._found: dict[str, tuple[tuple[Condition, ...], Verdict]] = dict.fromkeys(driven, ((), SOUND))

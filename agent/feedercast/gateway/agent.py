@@ -86,7 +86,7 @@ class Agent:
         self._answer_requests()
         self.runner.load()
         if site := self.runner.site:
-            self.command.earlier_verdicts.update({each.asset: each for each in site.verdicts})
+            self.command.found_before.update({each.id: site.driver_faults for each in site.config.batteries})
         self._has_started = True
         self.commit()
         self.client.start()

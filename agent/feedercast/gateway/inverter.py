@@ -114,7 +114,7 @@ class InverterLoop(AssetLoop):
     def _wanted_kw(self, now_s: float) -> float:
         active, regulator = self._command, self._regulator
         command, lowest_load_kw = active.get(self._asset), active.lowest_load_kw.get(self._asset)
-        if earlier := active.earlier_verdicts.pop(self._asset, None):
+        if earlier := active.found_before.pop(self._asset, None):
             regulator.recall(earlier)
         setpoint = regulator.setpoint(
             command if isinstance(command, Command) else None, now_s, lowest_load_kw

@@ -44,7 +44,6 @@ from feedercast.site.orders import Judging
 from feedercast.site.state import State
 from feedercast.site.status import StatusReporter, Summary, summary, with_weather
 from feedercast.slots import STEP_S
-from feedercast.verdict import Verdict
 
 Event = SiteInput | Solved | SolveFailed
 Output = Publication | HalfHour | Condition | SolveRequest  # a `Condition` asks the interlock for a hold
@@ -175,7 +174,7 @@ class Site:
             case TopOil():
                 return self._models.has_top_oil_as_new(event)
             case DriverFaults():
-                return event == DriverFaults(self._progress.driver_faults, self._progress.verdicts)
+                return event == self.driver_faults
             case Holds():
                 return event.holds == self._progress.holds
             case Manual():
@@ -278,7 +277,7 @@ class Site:
 
     def _trusts_live_load(self) -> bool:
         """A turned meter shows an overload as well as any, but no plan may go by its sign."""
-        return all(each.finding != "meter_turned" for each in self.verdicts)
+        return all(each.finding != "meter_turned" for each in self._progress.verdicts)
 
     def _overloads_after(self, event: LivePower) -> dict[str, overloads.LiveOverload]:
         flows_kw, power_kw = self._live_flows_kw(event), sum(each.power_kw for each in self.config.batteries)
@@ -412,9 +411,9 @@ class Site:
         return self._progress.status
 
     @property
-    def verdicts(self) -> tuple[Verdict, ...]:
-        """Of the driver's loops, as it last gave them."""
-        return self._progress.verdicts
+    def driver_faults(self) -> DriverFaults:
+        """As the driver last gave them."""
+        return DriverFaults(self._progress.driver_faults, self._progress.verdicts)
 
     def summary(self) -> Summary:
         return summary(self._state, next(iter(self._flexibility()), None))
