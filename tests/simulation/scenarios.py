@@ -308,6 +308,13 @@ SCENARIOS = {
         hours=0.35,
         soc=0.1,
     ),
+    "overload_grows_under_setpoints_for_a_battery_that_has_tripped": evening(
+        Site(fast_s=10, metered=True, control="setpoint", peak_goal="rating"),
+        Fault("battery_ignoring", at(16), HOUR_S),
+        *(Fault("load_step", at(16, minute), 60, (340, 365)[minute % 2]) for minute in range(1, 29)),
+        hours=0.5,
+        soc=0.9,
+    ),
     "overload_while_each_solve_is_slow": evening(
         Site(fast_s=10, shadow=True, control="setpoint", grace_s=10),
         Fault("solver_slow", at(16, 20), 1800),

@@ -269,11 +269,14 @@ class Site:
         """Raise or clear the alarm, and plan again while an overload lasts and once its cause has gone."""
         before, after = self._progress.overloads, self._overloads_after(event)
         self._progress.overloads, self._progress.live = after, event
-        if self._trusts_live_load() and any(
-            overloads.calls_for_plan(before, after, node) for node in self._carrying
-        ):
+        if any(overloads.calls_for_plan(before, after, node) for node in self._carrying) and self._can_act():
             self.schedule.request_plan(wait_s=NEXT_TICK_S)
         return [*self.reporter.reassess()] if overloads.alarms(before) != overloads.alarms(after) else []
+
+    def _can_act(self) -> bool:
+        """On a live overload. A battery that becomes available gets a new plan at once."""
+        is_available = any(each.tracker.verdict.is_available for each in self._batteries.values())
+        return self._trusts_live_load() and (is_available or bool(self.config.curtailable))
 
     def _trusts_live_load(self) -> bool:
         """A turned meter shows an overload as well as any, but no plan may go by its sign."""
