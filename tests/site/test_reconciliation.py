@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy.optimize import minimize
 from scipy.stats import norm
 
@@ -6,6 +7,8 @@ from feedercast.forecast.distribution import mean_kw, p_beyond
 from feedercast.forecast.reconciliation import reconciled
 from feedercast.limits import Bounds
 from feedercast.outputs import LEVELS
+from feedercast.site.issuer import ForecastIssuer
+from tests.site.support import BATTERY, config
 
 
 def normal(mean, deviation):
@@ -38,3 +41,12 @@ def test_the_chance_of_overload_counts_both_directions_and_reaches_into_the_tail
         np.testing.assert_allclose(
             p_beyond(normal(mean, 30), Bounds(*[np.array([rating])] * 2)), expected, atol=1e-4
         )
+
+
+@pytest.mark.parametrize(("upstream", "agrees"), [(["a"], True), ([], False)])
+def test_a_sum_is_not_made_to_agree_with_a_feeder_that_may_have_learned_a_batterys_power(upstream, agrees):
+    battery = BATTERY | {"node": "total", "metered": True, "upstream": upstream}
+    site = config(["a", "b", {"id": "total", "sum_of": ["a", "b"]}], battery=battery)
+    forecasts_kw = {"a": normal(10, 1), "b": normal(10, 1), "total": normal(26, 1)}
+    total_kw = ForecastIssuer(site, {}, None)._reconciled(forecasts_kw)["total"]
+    assert mean_kw(total_kw)[0] == pytest.approx(24 if agrees else 26, abs=0.01)

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from feedercast.config import Config
+from feedercast.config.control import unnamed_feeders
 from feedercast.forecast import IntradayForecast, distribution
 from feedercast.forecast.reconciliation import reconciled
 from feedercast.limits import Limits
@@ -23,7 +24,10 @@ class ForecastIssuer:
         self._nodes, self._intraday_steps = nodes, intraday_steps
         self._days = LocalDays(config.site.timezone)
         self._limits = Limits.of(config)
-        self._sums = {node.id: node.sum_of for node in config.nodes if node.sum_of}
+        # A feeder that carries a battery unnamed has learned its power as load, and its sum has not.
+        mixed = {name for each in config.batteries for name in unnamed_feeders(config, each)}
+        sums = (node for node in config.nodes if node.sum_of and mixed.isdisjoint(node.sum_of))
+        self._sums = {node.id: node.sum_of for node in sums}
         self._phases = {node.id: node.sum_of for node in config.nodes if node.members == "phases"}
 
     def day_ahead(self, slot: int) -> list[DayAhead]:
