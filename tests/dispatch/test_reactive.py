@@ -76,7 +76,10 @@ def test_a_setpoint_holds_it():
 
 
 def test_a_loop_makes_up_what_a_setpoint_leaves():
-    cells = [CELL | {"id": "one"}, CELL | {"id": "two", "node": "b", "control": "setpoint"}]
+    cells = [
+        CELL | {"id": "one", "follows_bounds": True},
+        CELL | {"id": "two", "node": "b", "control": "setpoint"},
+    ]
     rig = AssetsRig(site(cells, tx=RATED), soc=0.9, a=peak(50, 135))
     rig.step(a=1)
     assert rig["two"][0] < 0

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from feedercast.dispatch.standby import Standby
 from tests.dispatch.assets_rig import AssetsRig, site
 
 CELL = {"node": "a", "power_kw": 30, "capacity_kwh": 100, "peak_goal": "rating"}
@@ -42,3 +43,8 @@ def test_a_new_config_does_not_make_it_forget_the_risk_of_export():
     rig.controller, rig.profiles_kw["a"] = rig.controller.reconfigured(SITE), np.full(48, 20.0)
     rig.run(8)
     assert rig.socs["battery"] == pytest.approx(0.1, abs=0.01)
+
+
+@pytest.mark.parametrize(("capped", "side"), [((), 0), ((-1,), 1), ((1,), -1), ((1, -1), 0)])
+def test_where_both_directions_are_at_risk_it_gets_ready_for_the_one_that_no_cap_can_meet(capped, side):
+    assert Standby({0: {1: -10.0, -1: -20.0}}).side(30, capped) == side

@@ -37,7 +37,9 @@ class Situation:
     ) -> None:
         self.inputs, self.units, self.teams, self._curtailers = inputs, units, teams, curtailers
         self.risk = min((each.settings.risk for each in units.values()), default=DEFAULT_RISK)
-        weights = {node: team.weights(prices, inputs.slot) for node, team in teams.items()}
+        weights = {
+            node: team.weights(prices, inputs.slot, self._capped(node)) for node, team in teams.items()
+        }
         self.weights = {node: each for node, each in weights.items() if each}  # where they can be known
         self.loads = self._loads()
         free = [each for name, each in curtailers.items() if not inputs.holds_on(name)]
@@ -131,6 +133,10 @@ class Situation:
         """With only the power that its monitor vouches for."""
         battery = self.envelopes[name].battery.derated(self.units[name].tracker.verdict)
         return self._with_battery(name, battery)
+
+    def _capped(self, node: str) -> set[int]:
+        caps = (each for each in self._curtailers.values() if node in each.shares)
+        return {each.settings.sign for each in caps if not each.settings.shadow}
 
     def _loads(self) -> Loads:
         peaked = {node: self.teams[node] for node, each in self.weights.items() if each.peak_per_kw}

@@ -4,7 +4,7 @@ The envelope keeps whatever the forecast calls for. This is for the overload tha
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from feedercast.dispatch.constraints import Constraint
@@ -31,13 +31,13 @@ class Standby:
         self.first_slot = slot if self.first_slot is None else self.first_slot
         self.is_learning = may_export and slot < self.first_slot + DAY_STEPS
 
-    def side(self, power_kw: float) -> int:
-        """1 to rest full, -1 to rest empty, and 0 to stay as it is."""
+    def side(self, power_kw: float, capped: Collection[int]) -> int:
+        """1 to rest full, -1 to rest empty, and 0 to stay as it is. A cap can meet the `capped` signs."""
         import_kw, export_kw = (
             min((each[sign] for each in self.least_room_kw.values()), default=math.inf) for sign in (1, -1)
         )
         if max(import_kw, export_kw) < 0:  # readiness for one would be undone for the other
-            return 0
+            return (-1 in capped) - (1 in capped)
         if export_kw < min(import_kw, power_kw):
             return -1
         return 0 if self.is_learning and import_kw >= power_kw else 1

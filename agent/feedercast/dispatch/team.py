@@ -1,6 +1,6 @@
 """The batteries that serve one node: their objective, and what they remember of that node."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -41,9 +41,11 @@ class Team:
     def advance_to(self, slot: int) -> None:
         self.peaks.advance_to(slot, self._full)
 
-    def weights(self, prices: DynamicPrices, slot: int) -> ObjectiveWeights | None:
+    def weights(self, prices: DynamicPrices, slot: int, capped: Collection[int]) -> ObjectiveWeights | None:
+        """`capped` has the direction of each cap on its node's flow."""
         own_per_kwh = max(each.wear_per_kwh + (each.end_value_per_kwh or 0) for each in self.members)
-        weights = self.objective.weights(prices, slot, self.standby.side(self._full.max_discharge_kw))
+        side = self.standby.side(self._full.max_discharge_kw, capped)
+        weights = self.objective.weights(prices, slot, side)
         return weights and replace(weights, own_per_kwh=own_per_kwh)
 
     def steps_to_draw(self, slot: int) -> int:
