@@ -1,5 +1,6 @@
 """Amps, phases and kVA: the load that counts against a rating."""
 
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -12,12 +13,12 @@ from feedercast.errors import UserError
 from feedercast_sim.readers import Measured, Readings
 from feedercast_sim.readers.ratings import rated
 from feedercast_sim.report.words import basis_note, in_rating_unit
-from feedercast_sim.scoring.dispatch import score_dispatch
-from feedercast_sim.scoring.loading import Loading
+from feedercast_sim.scoring.dispatch import GridMeter, score_dispatch
+from feedercast_sim.scoring.loading import Loading, Overloads
 from feedercast_sim.simulation.battery import SimulatedBattery
-from feedercast_sim.simulation.case import make_case
+from feedercast_sim.simulation.case import Added, make_case
 from feedercast_sim.simulation.judged import judged_alone, judged_site
-from tests.sim.cases import battery, case_of, feeder_load, feedercast, save, table
+from tests.sim.cases import SITE_TOML, battery, case_of, feeder_load, feedercast, save, table
 
 LOAD = feeder_load(3)
 SHAPE = (LOAD / LOAD.max()).to_numpy()  # a column whose peak is 1
@@ -92,7 +93,69 @@ def test_a_bill_keeps_the_real_kw_and_the_worst_phase_still_counts():
     load_kw, measured = 0.6 * AMPS.mean(axis=1), Measured(current_a=AMPS, kw_per_amp=0.6)
     case = judged_site(case_with("400A", load_kw, measured, battery(objective="self_consumption")))
     np.testing.assert_allclose(case.metered_kw["feeder"], load_kw)
-    assert peak(case) == ("440 A", 110)
+    assert peak(case, case.twins["feeder"]) == ("440 A", 110)
+
+
+@pytest.mark.parametrize("needs_real_kw", [{"objective": "self_consumption"}, {"import_limit_kw": 500}])
+def test_a_balanced_battery_takes_a_third_of_its_power_off_the_worst_phase(needs_real_kw):
+    phase_kw = SHAPE * [60, 110, 40]
+    case = judged_site(case_with("300", phase_kw.sum(axis=1), Measured(phase_kw), battery(**needs_real_kw)))
+    np.testing.assert_allclose(case.metered_kw["feeder"], phase_kw.sum(axis=1))
+    twin, meter = case.twins["feeder"], GridMeter(case)
+    idle = SimulatedBattery(case.battery, case.fine_load_kw("feeder", case.played)).trace
+    for battery_kw in (-24.0, -30.0):
+        after = Loading.of(case, twin, case.played, Added(case.battery_shares()[twin] * battery_kw))
+        assert after.percent == pytest.approx(110 + battery_kw / 3)
+        trace = replace(idle, fine_kw=idle.fine_kw + battery_kw)
+        over_kw = 3 * (phase_kw[case.scored_rows, 1] + battery_kw / 3 - 100)
+        assert meter.scores(trace)["overload_kwh"] == pytest.approx(over_kw.clip(0).sum() / 2, abs=0.2)
+
+
+def test_a_feeder_in_a_sum_is_judged_on_the_imbalance_of_each_half_hour():
+    phase_kw = np.full((len(LOAD), 3), 20.0)
+    phase_kw[[10, 20, 30]] = [120, 60, 60], [95, 95, 95], [105, 0, 0]
+    nodes = NodeConfig("feeder", rating_kw=300), NodeConfig("tx", ("feeder",))
+    readings = Readings(
+        LOAD.assign(feeder=phase_kw.sum(axis=1)), "UTC", (), None, {"feeder": Measured(phase_kw)}
+    )
+    case = judged_site(make_case(Config(SiteConfig("elm", "UTC"), nodes), readings, None, None))
+    is_over = Overloads.of(case, case.twins["feeder"], case.played).is_over
+    assert np.flatnonzero(is_over).tolist() == [10, 30]
+    assert case.load_kw("tx", case.played).max() == 285
+
+
+def test_phases_with_measured_kva_keep_their_third_of_a_battery():
+    phases = tuple(
+        NodeConfig(name, rating_kva=100, power_factor=0.9) if name == "a" else NodeConfig(name)
+        for name in "abc"
+    )
+    config = Config(
+        SiteConfig("elm", "UTC"),
+        (*phases, NodeConfig("tx", tuple("abc"), "phases")),
+        batteries=(battery(node="tx"),),
+    )
+    load_kw = LOAD.assign(a=80 * SHAPE**2, b=10.0, c=10.0)
+    readings = Readings(load_kw, "UTC", (), None, {"a": Measured(apparent_kva=110 * SHAPE)})
+    case = judged_site(make_case(config, readings, None, None))
+    assert peak(case, case.twins["a"]) == ("110 kVA", 110)
+    assert case.battery_shares()[case.twins["a"]] == pytest.approx(1 / 3)
+
+
+def test_a_replay_with_a_bill_holds_the_worst_phase(tmp_path, capsys):
+    phase_kw = pd.DataFrame([[50.0, 90.0, 30.0]], LOAD.index, ["feeder L1", "feeder L2", "feeder L3"])
+    phase_kw.loc["2025-01-08 18:00Z", "feeder L2"] = 110
+    site = SITE_TOML.replace("[battery]", "rating_kw = 300\n[battery]") + 'peak_goal = "rating"\n'
+    (tmp_path / "site.toml").write_text(site + "[battery.tariff]\nimport_per_kwh = 0.2\n")
+    file, out = save(phase_kw, tmp_path / "feeder.csv"), tmp_path / "out"
+    flags = "--config", tmp_path / "site.toml", "--from", "2025-01-08", "--jobs", 1, "--out", out
+    assert feedercast("replay", file, *flags) == 0
+    ours = table(out / "dispatch.csv").query("policy == 'feedercast'")
+    assert ours.load_kw.max() == 190
+    assert ours.battery_kw.min() == pytest.approx(-30, abs=0.1)
+    printed = capsys.readouterr().out
+    assert "overload at feeder (worst phase) went from 0.5 to 0 hours" in printed
+    assert "for lack of a rating" not in printed
+    assert printed.count('members = "phases"') == 1
 
 
 def test_a_configs_phases_are_judged_like_a_files():

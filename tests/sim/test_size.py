@@ -336,6 +336,7 @@ def test_the_config_that_is_handed_over_has_the_nodes_above_at_the_same_growth(t
     printed = capsys.readouterr().out
     assert "It added no overload to tx, and held" in printed
     assert load_config(tmp_path / row.config).battery.upstream == ("tx",)
+    assert load_config(tmp_path / row.config).battery.follows_bounds
     assert table(tmp_path / "battery-1/load.csv").tx.max() == pytest.approx(1.01 * 280)
     [command] = [line[2:] for line in printed.splitlines() if line.startswith("# feedercast")]
     assert feedercast(*shlex.split(command)[1:], "--jobs", 1) == 0

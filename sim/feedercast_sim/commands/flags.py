@@ -22,6 +22,7 @@ from feedercast_sim.readers.site import add_node_flag, chosen_nodes, require_nod
 from feedercast_sim.scoring.loading import Loading
 from feedercast_sim.simulation.case import Case
 from feedercast_sim.simulation.covariates import by_boundary, forecast_feed, price_feed, weather_feed
+from feedercast_sim.simulation.judged import judged_alone
 
 
 def add_out(parser: argparse.ArgumentParser, default: str) -> None:
@@ -205,7 +206,7 @@ def most_loaded(case: Case) -> str:
     """The node that comes nearest to a rating, on import or export; or else the one with the highest peak."""
 
     def rank(node: NodeConfig) -> tuple[bool, float]:
-        if (loading := Loading.of(case, node.id, case.played)).is_judged:
+        if (loading := Loading.of(judged_alone(case, node.id), node.id, case.played)).is_judged:
             return True, loading.percent
         return False, np.fmax.reduce(case.load_kw(node.id, case.played), initial=-np.inf)
 

@@ -19,10 +19,11 @@ from feedercast_sim.replay.results import OPTIONAL_FILES, print_results, write_r
 from feedercast_sim.replay.run import replay
 from feedercast_sim.replay.trial import Trial, read_trial
 from feedercast_sim.report.assets import described
-from feedercast_sim.report.words import NEEDS_VOLTS, number
+from feedercast_sim.report.words import NEEDS_VOLTS, listed, number
 from feedercast_sim.scoring.record import LEADS
 from feedercast_sim.simulation.case import Case, make_case
 from feedercast_sim.simulation.judged import judged_site
+from feedercast_sim.simulation.loops import site_needs
 from feedercast_sim.simulation.orders import read_orders
 
 MAX_DELAY_S = 86_400
@@ -93,17 +94,20 @@ def _case(args: argparse.Namespace, trial: Trial | None) -> tuple[Case, list[str
     if args.config:
         config = load_config(args.config, MAX_PLANNED_NODES, is_offline=True)
     readings = flags.read_aloud([trial.load_file] if trial else args.files, args, config)
-    config = flags.for_replay(
-        config or plain_config(args.files[0].name, readings.timezone, readings.all_nodes)
-    )
+    stated = config or plain_config(args.files[0].name, readings.timezone, readings.all_nodes)
+    config = flags.for_replay(stated)
     first = args.first or (trial.first_day if trial else None)
     case = make_case(flags.with_nodes(config, args), readings, first, args.last)
-    case = case.with_assets(flags.batteries_of(judged_site(case), args), case.config.curtailable)
+    case = case.with_assets(flags.batteries_of(case, args), case.config.curtailable)
     battery = case.config.battery
-    case = flags.with_covariates(judged_site(case), args)
+    case = flags.with_covariates(case, args)
     case = replace(case, orders=read_orders(args.limits, case)) if args.limits else case
+    case = judged_site(case)
     _require_playable(case, args)
-    notes = _about_the_assets(case)
+    notes = _about_the_twins(case)
+    notes += _about_the_assets(case)
+    if args.config or not trial:  # a trial's config is already as its gateway ran it
+        notes += site_needs(case, stated)
     if delays := _delays(args):
         reports = f", and the battery's reports {delays.battery_s:g} s" if battery else ""
         notes.append(
@@ -127,6 +131,13 @@ def _require_playable(case: Case, args: argparse.Namespace) -> None:
         goal_of(case.with_battery(battery))  # it refuses a cost objective with no prices
     if args.battery_delay is not None and not case.config.batteries:
         raise UserError("--battery-delay: the site has no battery; give --battery, or a config with one")
+
+
+def _about_the_twins(case: Case) -> list[str]:
+    if not case.twins:
+        return []
+    ratings = f"Ratings are judged at {listed(list(case.twins.values()))}"
+    return [f"{ratings}. Sums, bills and other limits take the real kW of {listed(list(case.twins))}."]
 
 
 def _about_the_assets(case: Case) -> list[str]:

@@ -156,7 +156,7 @@ def _risk(nodes: Sequence[NodeDigest], warnings: Sequence[str]) -> list[Finding]
         headline = f"{worst.id} passed its {limit} on {days}, for {length} in all."
     else:
         headline = f"{worst.id} stayed within its {limit}."
-    unjudged = [node.id for node in nodes if not node.loading.is_judged]
+    unjudged = [node.id for node in nodes if not (node.loading.is_judged or node.has_twin)]
     return [
         Finding(headline, peak_of(worst.id, worst.loading), bool(over)),
         *left_out(unjudged, "for lack of a rating or of readings", warnings),

@@ -27,6 +27,7 @@ class NodeDigest:
     days: pd.DataFrame  # a row per scored day: its peak as forecast and as it came, its gaps and any overload
     plotted: pd.DataFrame  # the forecasts of each half-hour played
     alarms: list[tuple[date, Condition]]  # as they were raised
+    has_twin: bool = False  # which is judged in its place
 
     @property
     def gap_percent(self) -> float:
@@ -67,6 +68,7 @@ def digest(record: NodeRecord, unaided_kw: Floats | None = None) -> NodeDigest:
         _days(record).set_axis(scores.daily.index),
         _plotted(record, medians_kw.get("own")),
         alarms=[(case.days.day_of(alarm.issued), alarm.condition) for alarm in record.alarms],
+        has_twin=record.node in case.twins,
     )
 
 

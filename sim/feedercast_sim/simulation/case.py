@@ -55,6 +55,7 @@ class Case:
     orders: tuple[tuple[int, LimitOrder], ...] = ()  # each with the boundary by which it is sent, in order
     measured: dict[str, Measured] = field(default_factory=dict)  # phases, amps, kVA and volts, from `origin`
     bases: dict[str, Basis] = field(default_factory=dict)  # of the nodes whose load `judged` has replaced
+    twins: dict[str, str] = field(default_factory=dict)  # by node: the one that `judged` gave its rating
 
     @property
     def days(self) -> LocalDays:

@@ -11,8 +11,10 @@ import numpy as np
 from msgspec.structs import replace as replace_keys
 
 from feedercast.config import NodeConfig
-from feedercast.config.assets import PHASE_SHARE
-from feedercast.config.rating import KEYS, Rated
+from feedercast.config.assets import PHASE_SHARE, A
+from feedercast.config.battery import TariffConfig
+from feedercast.config.rating import KEYS, UNITS, Rated
+from feedercast.events import Prices
 from feedercast.slots import Floats
 from feedercast_sim.readers import Measured
 from feedercast_sim.readers.layout import PHASES
@@ -36,24 +38,79 @@ def judged_alone(case: Case, node: str) -> Case:
 
 
 def judged_site(case: Case) -> Case:
-    """For a replay. Where a sum or a bill needs a node's own kW, its rating is lowered in their place."""
-    summed = {member for node in case.config.nodes for member in node.sum_of}
-    billed = {each.served for each in case.config.batteries if each.objective != "peak"}
-    billed |= {each.node for each in case.config.curtailable}
-    for node in list(case.measured):
-        judged = _with_counted_load(case, node, PHASES)
-        if node in summed | billed and judged is not case:
-            own_kw, counted_kw = (np.abs(each.metered_kw[node]) for each in (case, judged))
-            peak = np.nanargmax(counted_kw)
-            factor, basis = min(own_kw[peak] / counted_kw[peak], 1), judged.basis(node)
-            if basis.unit != "kW":  # so that its rating is still answered with its own figure
-                basis = replace(basis, kw_per_unit=factor * basis.kw_per_unit)
-            judged = replace(
-                case.with_node(_times(case.node(node), factor)), bases=case.bases | {node: basis}
-            )
-        case = judged
+    """For a replay. A node whose real kW are needed too keeps them, and hands its rating to a twin."""
+    counted = case
+    for node in case.measured:
+        counted = _with_counted_load(counted, node, PHASES)
+    twinned = {
+        node
+        for node in _needed_in_real_kw(case) & case.measured.keys()
+        if not np.allclose(case.metered_kw[node], counted.metered_kw[node], equal_nan=True)
+    }
+    for feeder in case.config.nodes:
+        if feeder.members == "phases" and twinned.intersection(feeder.sum_of):
+            twinned |= {feeder.id, *feeder.sum_of}  # so that each twin has its third of a battery
+    case = _with_twins(case, counted, twinned) if twinned else counted
     feeders = (node.id for node in case.config.nodes if node.members == "phases")
     return replace(case, bases=case.bases | {node: judged_alone(case, node).basis(node) for node in feeders})
+
+
+def _needed_in_real_kw(case: Case) -> set[str]:
+    """By a sum, a cap, a bill, or a limit that is no rating."""
+    config, has_prices = case.config, any(case.covariates_of(Prices))
+    nodes = {member for node in config.nodes for member in node.sum_of}
+    nodes |= {each.node for each in config.curtailable}
+    for each in config.batteries:
+        if each.objective != "peak" or has_prices or each.tariff != TariffConfig():
+            nodes |= {each.node, each.served}
+    limits = (each for of_node in case.limits.by_node.values() for each in of_node)
+    return nodes | {each.node for each in limits if each.source != "rating"}
+
+
+def _with_twins(real: Case, counted: Case, nodes: set[str]) -> Case:
+    """A twin has the load that counts, and carries the same assets as its node."""
+    config = real.config
+    twinned = [node for node in config.nodes if node.id in nodes]
+    twins = {node.id: _twin_name(node.id, counted.basis(node.id)) for node in twinned}
+
+    def with_twins_upstream(asset: A) -> A:
+        carrying = (node for node, share in config.shares(asset).items() if share == 1 and node in twins)
+        return replace_keys(asset, upstream=(*asset.upstream, *map(twins.__getitem__, carrying)))
+
+    def both_kw(real_kw: dict[str, Floats], counted_kw: dict[str, Floats]) -> dict[str, Floats]:
+        own_kw = {node: real_kw[node] if node in twins else kw for node, kw in counted_kw.items()}
+        return own_kw | {twins[node]: kw for node, kw in counted_kw.items() if node in twins}
+
+    kept = (_unrated(node) if node.id in twins else node for node in config.nodes)
+    added = (
+        replace_keys(node, id=twins[node.id], sum_of=tuple(twins[each] for each in node.sum_of))
+        for node in twinned
+    )
+    bases = {node: real.basis(node) for node in twins} | {twins[node]: counted.basis(node) for node in twins}
+    return replace(
+        counted,
+        config=replace_keys(
+            config,
+            nodes=(*kept, *added),
+            batteries=tuple(
+                replace_keys(with_twins_upstream(each), follows_bounds=True) for each in config.batteries
+            ),
+            curtailable=tuple(map(with_twins_upstream, config.curtailable)),
+        ),
+        metered_kw=both_kw(real.metered_kw, counted.metered_kw),
+        fine_kw=both_kw(real.fine_kw, counted.fine_kw),
+        bases=counted.bases | bases,
+        twins=twins,
+    )
+
+
+def _twin_name(node: str, basis: Basis) -> str:
+    return f"{node} (worst phase)" if basis.imbalance else f"{node} (in {basis.unit})"
+
+
+def _unrated(node: NodeConfig) -> NodeConfig:
+    ratings = {f"{key}_{unit}": None for key in KEYS.values() for unit in UNITS}
+    return replace_keys(node, seasons=(), transformer=None, **ratings)
 
 
 def _with_counted_load(case: Case, node: str, phases: tuple[str, ...]) -> Case:

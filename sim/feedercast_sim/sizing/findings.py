@@ -21,6 +21,7 @@ from feedercast_sim.report.words import (
 )
 from feedercast_sim.scoring.loading import Loading, Overloads
 from feedercast_sim.simulation.case import WARM_UP_DAYS, Added
+from feedercast_sim.simulation.loops import PHASES_AS_NODES, has_phases_of_file
 from feedercast_sim.sizing.growth import Growth
 from feedercast_sim.sizing.need import Size
 from feedercast_sim.sizing.study import TRIED_NODES, NodeStudy, Question, Sizing
@@ -238,6 +239,13 @@ def _allowances(sized: Sequence[tuple[NodeStudy, Sizing]]) -> Iterator[str]:
             margins_k.append(allowed.transformer.margin_k)
     if any(node.id in node.case.limits.reactives for node, _ in sized):
         yield "It takes off no reactive power, so it needs more kW than the load's excess."
+    if any(each.found and each.found.case.battery.follows_bounds for _, each in sized):
+        yield (
+            "Where its config has follows_bounds = true, the gateway must steer it, or its own controller "
+            "must follow each command's bounds."
+        )
+    if any(has_phases_of_file(node.case, [node.id]) for node, _ in sized):
+        yield PHASES_AS_NODES
     if margins_k:
         yield f"It keeps up to {max(margins_k):g} K in hand, for the load's swings within each half-hour."
 

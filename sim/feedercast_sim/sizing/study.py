@@ -7,12 +7,14 @@ from math import nan
 
 import numpy as np
 import pandas as pd
+from msgspec.structs import replace as replace_keys
 
 from feedercast.config import NodeConfig
 from feedercast.slots import Floats
 from feedercast_sim.parallel import run_all
 from feedercast_sim.scoring.loading import Loading, nameplates, shares_of_rating
 from feedercast_sim.simulation.case import Case
+from feedercast_sim.simulation.loops import needs_bounds
 from feedercast_sim.sizing.allowances import for_battery
 from feedercast_sim.sizing.growth import Growth, grown
 from feedercast_sim.sizing.need import IdealControl, Size
@@ -163,4 +165,5 @@ def _sizing(case: Case, growth: Growth) -> Sizing:
 def _search(case: Case, above: Sequence[Case], growth: Growth, question: Question) -> Search:
     """The nodes above grow by the same percentage, and carry what is added to this one."""
     case = for_battery(grown(beneath(case, above), growth, question.profile_kw))
+    case = case.with_battery(replace_keys(case.battery, follows_bounds=needs_bounds(case, case.battery)))
     return Search(case, question.weeks, question.powers_kw, question.capacities_kwh)
