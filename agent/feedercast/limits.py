@@ -99,7 +99,9 @@ class Limits:
             limits += ratings
             if rated.apparent_power_factor < 1 and not _is_metered_as_apparent(config, node):
                 powers_kw = (each.power_kw * config.shares(each).get(node, 0) for each in config.batteries)
-                reactives[node] = Reactive(rated.apparent_power_factor, sum(powers_kw))
+                signs = {sign for way, sign in SIGNS.items() if transformer or rated.is_apparent(way)}
+                signs |= reactives[node].signs if node in reactives else set()  # a phase has two tables
+                reactives[node] = Reactive(rated.apparent_power_factor, sum(powers_kw), frozenset(signs))
         for battery in config.batteries:
             for direction, kw in _given(battery.import_limit_kw, battery.export_limit_kw):
                 limits.append(Limit(battery.node, direction, kw, "connection"))

@@ -22,6 +22,11 @@ class Reactive(NamedTuple):
 
     power_factor: float = 1.0
     battery_kw: float = 0.0  # the most that batteries can take off its flow
+    signs: frozenset[int] = frozenset((1, -1))  # import (1) and export (-1), unless rated in kW
+
+    def towards(self, sign: int) -> "Reactive":
+        """For a limit in that direction. Only `counted_kw` can tell the direction by itself."""
+        return self if sign in self.signs else ONLY_REAL
 
     @property
     def sin_phi(self) -> float:
@@ -33,8 +38,9 @@ class Reactive(NamedTuple):
         if self.power_factor == 1:
             return flow_kw
         apparent_kw = np.hypot(self.power_factor * flow_kw, self.sin_phi * load_kw)
-        is_lowered = np.abs(flow_kw) < np.abs(load_kw)
-        return np.where(is_lowered, np.copysign(apparent_kw, np.where(flow_kw, flow_kw, load_kw)), flow_kw)
+        sign = np.sign(np.where(flow_kw, flow_kw, load_kw))
+        is_apparent = np.where(sign > 0, 1 in self.signs, -1 in self.signs)
+        return np.where(is_apparent & (np.abs(flow_kw) < np.abs(load_kw)), sign * apparent_kw, flow_kw)
 
     def flow_limit_kw(self, limit_kw: Floats | float, load_kw: Floats | float) -> Floats:
         """The flow at which the limit is reached, for a load that is signed towards it.

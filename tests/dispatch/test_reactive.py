@@ -69,6 +69,30 @@ def test_the_two_figures_alone_hold_it_at_a_high_load(sign):
     assert 124 < kva(load_kw, loop.setpoint_of(command).asked_kw(load_kw)) <= 125
 
 
+@pytest.mark.parametrize(
+    ("sign", "node_keys", "cell_keys"),
+    [(-1, {"export_rating_kw": 20}, {}), (-1, {}, {"export_limit_kw": 20}), (1, {}, {"import_limit_kw": 20})],
+)
+def test_a_limit_in_kw_beside_a_rating_in_kva_takes_only_its_own_excess(sign, node_keys, cell_keys):
+    rig = AssetsRig(site([CELL | cell_keys], a=RATED | node_keys), soc=0.5, a=sign * peak(10, 45))
+    command = replace(rig.commands()["battery"], battery_kw=0.0)
+    assert loop.battery_kw(command, "a", {"a": sign * 45}) == pytest.approx(-sign * 25)
+    assert loop.setpoint_of(command).asked_kw(sign * 45) == pytest.approx(-sign * 25)
+
+
+def test_a_connection_limit_just_under_the_rating_still_holds_the_kva():
+    rig = AssetsRig(site([CELL | {"import_limit_kw": 98}], a=RATED), soc=0.5, a=peak(50, 115))
+    assert kva(115, loop.battery_kw(rig.commands()["battery"], "a", {"a": 115})) <= 125
+
+
+@pytest.mark.parametrize("load_kw", [-60.0, 60.0])
+def test_reactive_power_raises_no_alarm_for_an_export_rating_in_kw(load_kw):
+    limits, found = Limits.of(site([CELL], a=RATED | {"export_rating_kw": 25})), {}
+    for now_s in (1e9, 1e9 + 20):
+        found = overloads.watch(found, limits, {"a": (load_kw, -20.0)}, now_s, 40)
+    assert not list(overloads.alarms(found))
+
+
 def test_a_setpoint_holds_it():
     rig = AssetsRig(site([CELL | {"control": "setpoint"}], a=RATED), soc=0.9, a=peak(50, 110))
     rig.step()

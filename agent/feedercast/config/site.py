@@ -107,6 +107,14 @@ class NodeConfig(Rated, frozen=True):
         """1 unless it has a rating in kVA or amps."""
         return (self.power_factor or 1.0) if self.rating_units() - {"kw"} else 1.0
 
+    def is_apparent(self, direction: Direction) -> bool:
+        """Whether a rating in kVA or amps holds for that direction, in any season."""
+        stated = (table.stated(direction) for table in (self, *self.seasons))
+        is_as_import = direction == "export" and not self.stated(direction)
+        return any(each and each[1] != "kw" for each in stated) or (
+            is_as_import and self.is_apparent("import")
+        )
+
     def rated_kw(self, direction: Direction, month: int) -> float | None:
         tables = [*(season for season in reversed(self.seasons) if month in season.months), self]
         stated_kw = next(filter(None, (self._stated_kw(table, direction) for table in tables)), None)

@@ -230,7 +230,24 @@ def _at_node(loads: Loads, node: NodeInputs, helpers: heat.Helpers) -> Iterator[
             if rank == "order":
                 yield plain
             else:
-                yield replace(_on_heat(plain, *thermal_kw) if thermal_kw else plain, reactive=reactive)
+                limit = _on_heat(plain, *thermal_kw) if thermal_kw else plain
+                yield replace(limit, reactive=_reactive_of(limit, inputs.limits, slots, thermal_kw))
+
+
+def _reactive_of(
+    limit: Constraint, limits: Limits, slots: range, thermal_kw: tuple[Floats, Floats] | None
+) -> Reactive:
+    """None under a connection limit, in kW, that keeps the rating at any load that can be held."""
+    reactive = limits.reactive(limit.node).towards(limit.sign)
+    if reactive.power_factor == 1:
+        return reactive
+    rating_kw = limits.ratings(limit.node, slots).towards(limit.sign)
+    if transformer := limits.transformers.get(limit.node):
+        rating_kw = np.minimum(rating_kw, transformer.most_kw(limit.sign))
+    if thermal_kw:
+        rating_kw = np.minimum(rating_kw, thermal_kw[0].min(axis=0))
+    is_kept = limit.limit_kw < reactive.relieved_limit_kw(rating_kw, reactive.battery_kw)
+    return ONLY_REAL if is_kept.all() else reactive
 
 
 def _with_present(limit: Constraint, node: NodeInputs, allowed_kw: float | None) -> Constraint:

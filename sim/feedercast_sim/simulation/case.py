@@ -198,7 +198,10 @@ class Case:
         def real_bounds(node: str) -> Bounds:
             reactive, load_kw = self.limits.reactive(node), self.load_kw(node, slots)
             rated = self.limits.ratings(node, slots)
-            real_kw = [reactive.flow_limit_kw(rated.towards(sign), sign * load_kw) for sign in SIGNS.values()]
+            real_kw = [
+                reactive.towards(sign).flow_limit_kw(rated.towards(sign), sign * load_kw)
+                for sign in SIGNS.values()
+            ]
             return Bounds(*np.minimum(bounds_of(node, slots), real_kw))
 
         own_kw, tightest = self.load_kw(self.battery.node, slots), real_bounds(self.battery.node)

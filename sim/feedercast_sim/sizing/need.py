@@ -95,16 +95,15 @@ class IdealControl:
         needs = []
         for sign in SIGNS.values():
             load_kw, kwh_per_kwh = sign * self.fine_kw, self.battery.round_trip_efficiency ** (-sign / 2)
+            reactive = self.reactive.towards(sign)
             if self.heating:
                 margin_k = self.heating.transformer.settings.margin_k
                 beyond_kw = self.heating.relief_kw(
-                    sign, Reliever(power_kw, kwh_per_kwh**2, margin_k, self.reactive)
+                    sign, Reliever(power_kw, kwh_per_kwh**2, margin_k, reactive)
                 )
             else:
-                beyond_kw = load_kw - self.reactive.flow_limit_kw(
-                    self.ratings.towards(sign)[:, None], load_kw
-                )
-            if self.reactive.power_factor < 1:
+                beyond_kw = load_kw - reactive.flow_limit_kw(self.ratings.towards(sign)[:, None], load_kw)
+            if reactive.power_factor < 1:
                 beyond_kw[(load_kw > 0) & (beyond_kw >= load_kw)] = np.inf
             needs.append(Need.of(beyond_kw, kwh_per_kwh, power_kw))
         return needs
