@@ -124,6 +124,20 @@ def test_a_feeder_in_a_sum_is_judged_on_the_imbalance_of_each_half_hour():
     assert case.load_kw("tx", case.played).max() == 285
 
 
+def test_a_sum_of_phased_feeders_is_judged_on_its_own_worst_phase():
+    phase_kw = {"a": SHAPE * [10, 60, 20], "b": SHAPE * [50, 40, 0]}
+    load_kw = LOAD.assign(**{name: kw.sum(axis=1) for name, kw in phase_kw.items()}, c=30 * SHAPE)
+    nodes = (*map(NodeConfig, "abc"), NodeConfig("tx", tuple("abc"), rating_kw=300))
+    config = Config(SiteConfig("elm", "UTC"), nodes, batteries=(battery(node="a", serves="tx"),))
+    measured = {name: Measured(kw) for name, kw in phase_kw.items()}
+    case = make_case(config, Readings(load_kw, "UTC", (), None, measured), None, None)
+    assert peak(judged_alone(case, "tx"), "tx") == ("330 kW", 110)
+    site = judged_site(case)
+    assert peak(site, site.twins["tx"]) == ("330 kW", 110)
+    assert site.battery_shares()[site.twins["tx"]] == 1
+    assert site.load_kw("tx", site.played).max() == pytest.approx(210)
+
+
 def test_phases_with_measured_kva_keep_their_third_of_a_battery():
     phases = tuple(
         NodeConfig(name, rating_kva=100, power_factor=0.9) if name == "a" else NodeConfig(name)

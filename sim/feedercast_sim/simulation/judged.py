@@ -13,6 +13,7 @@ from msgspec.structs import replace as replace_keys
 from feedercast.config import NodeConfig
 from feedercast.config.assets import PHASE_SHARE, A
 from feedercast.config.battery import TariffConfig
+from feedercast.config.devices import metered_under
 from feedercast.config.rating import KEYS, UNITS, Rated
 from feedercast.events import Prices
 from feedercast.slots import Floats
@@ -31,10 +32,25 @@ def judged_alone(case: Case, node: str) -> Case:
         rows = range(case.origin, case.origin + len(alone.metered_kw[node]))
         phase_kw = np.column_stack([case.load_kw(phase, rows) for phase in settings.sum_of])
         alone, phases = replace(alone, measured={node: Measured(phase_kw)}), settings.sum_of
+    elif settings.sum_of and (summed_kw := _summed_phase_kw(case, node)) is not None:
+        alone = replace(alone, measured={node: Measured(summed_kw)})
     for feeder in by_id.values():
         if feeder.members == "phases" and node in feeder.sum_of:
             alone = alone.with_node(_as_phase(alone.node(node), feeder))
     return _with_counted_load(alone, node, phases)
+
+
+def _summed_phase_kw(case: Case, node: str) -> Floats | None:
+    """Of a sum, if the file has any of its feeders by phase. The others are taken to be balanced."""
+    loads_kw = {name: case.metered_kw[name] for name in metered_under(node, case.config.nodes)}
+    each_kw = {name: _by_phase_kw(kw, case.measured.get(name, Measured())) for name, kw in loads_kw.items()}
+    if all(kw is None for kw in each_kw.values()):
+        return None
+    total_kw = np.zeros(3)
+    for name, kw in each_kw.items():
+        balanced_kw = loads_kw[name][:, None]
+        total_kw = total_kw + (balanced_kw if kw is None else np.where(np.isnan(kw), balanced_kw, kw))
+    return PHASE_SHARE * total_kw
 
 
 def judged_site(case: Case) -> Case:
@@ -47,6 +63,15 @@ def judged_site(case: Case) -> Case:
         for node in _needed_in_real_kw(case) & case.measured.keys()
         if not np.allclose(case.metered_kw[node], counted.metered_kw[node], equal_nan=True)
     }
+    for total in (each for each in case.config.nodes if each.sum_of and each.members != "phases"):
+        if (alone := judged_alone(case, total.id)).basis(total.id).imbalance:
+            twinned.add(total.id)
+            counted = replace(
+                counted,
+                metered_kw=counted.metered_kw | alone.metered_kw,
+                fine_kw=counted.fine_kw | alone.fine_kw,
+                bases=counted.bases | alone.bases,
+            )
     for feeder in case.config.nodes:
         if feeder.members == "phases" and twinned.intersection(feeder.sum_of):
             twinned |= {feeder.id, *feeder.sum_of}  # so that each twin has its third of a battery
@@ -78,20 +103,20 @@ def _with_twins(real: Case, counted: Case, nodes: set[str]) -> Case:
         return replace_keys(asset, upstream=(*asset.upstream, *map(twins.__getitem__, carrying)))
 
     def both_kw(real_kw: dict[str, Floats], counted_kw: dict[str, Floats]) -> dict[str, Floats]:
-        own_kw = {node: real_kw[node] if node in twins else kw for node, kw in counted_kw.items()}
+        own_kw = {node: kw if node in twins else counted_kw[node] for node, kw in real_kw.items()}
         return own_kw | {twins[node]: kw for node, kw in counted_kw.items() if node in twins}
 
+    def twin_of(node: NodeConfig) -> NodeConfig:
+        phases = tuple(twins[each] for each in node.sum_of) if node.members == "phases" else ()
+        return replace_keys(node, id=twins[node.id], sum_of=phases)
+
     kept = (_unrated(node) if node.id in twins else node for node in config.nodes)
-    added = (
-        replace_keys(node, id=twins[node.id], sum_of=tuple(twins[each] for each in node.sum_of))
-        for node in twinned
-    )
     bases = {node: real.basis(node) for node in twins} | {twins[node]: counted.basis(node) for node in twins}
     return replace(
         counted,
         config=replace_keys(
             config,
-            nodes=(*kept, *added),
+            nodes=(*kept, *map(twin_of, twinned)),
             batteries=tuple(
                 replace_keys(with_twins_upstream(each), follows_bounds=True) for each in config.batteries
             ),
