@@ -30,6 +30,13 @@ def test_where_both_directions_are_at_risk_it_moves_only_for_the_overloads():
     assert abs(rig["a"]).max() == pytest.approx(100)
 
 
+@pytest.mark.parametrize(("noon_kw", "evening_kw", "soc"), [(-102, 125, 0.9), (102, -125, 0.1)])
+def test_where_both_are_at_risk_it_recovers_after_an_overload_of_the_worse(noon_kw, evening_kw, soc):
+    rig = rig_of(noon_kw, evening_kw)
+    rig.run(52)
+    assert rig.socs["battery"] == pytest.approx(soc, abs=0.02)
+
+
 def test_at_a_node_that_exports_it_waits_a_day_before_it_fills():
     rig = rig_of(-40, 40)
     rig.run(60)

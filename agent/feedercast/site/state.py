@@ -24,7 +24,7 @@ from feedercast.slots import LocalDays
 from feedercast.verdict import Verdict
 
 # Raise it whenever any saved field changes its shape or meaning. Older snapshots are then relearned.
-STATE_VERSION = 20
+STATE_VERSION = 21
 
 T = TypeVar("T")
 
