@@ -7,14 +7,13 @@ import shutil
 import signal
 import time
 from contextlib import ExitStack
-from types import SimpleNamespace
 
 import pytest
 from aiokafka import TopicPartition
 
 from feedercast.events import Tick
 from feedercast.fleet import wire
-from feedercast.fleet.bridge.inputs import BACKLOG_S, STALL_S, InputRelay
+from feedercast.fleet.bridge.inputs import STALL_S
 from feedercast.fleet.bridge.marks import ASK_S
 from feedercast.fleet.bridge.routes import ALL_INPUTS, Routes
 from feedercast.fleet.bridge.statuses import FRESH_S
@@ -266,21 +265,6 @@ def test_a_command_waits_until_the_worker_has_taken_a_pause_that_had_waited(tmp_
         both.await_commands(0 if is_stopped else 40)
         both.send_command(-40)
         wait_for(lambda: both.commands_kw()[1:] == [-40], "the next command")
-
-
-def test_a_broker_that_is_never_quiet_bars_commands_only_for_a_while_despite_stalls(routes, monkeypatch):
-    now_s = 0
-    monkeypatch.setattr("feedercast.fleet.bridge.inputs.time", SimpleNamespace(monotonic=lambda: now_s))
-    relay, barred_s = InputRelay(None, "in", routes), 0
-    while not relay.backlog_read() and barred_s < 10 * BACKLOG_S:
-        barred_s += 1
-        now_s += 1 if barred_s % 20 else 2 * STALL_S
-        asyncio.run(relay.take([], is_subscribed=True))
-    assert BACKLOG_S < barred_s < 1.1 * BACKLOG_S
-    now_s += 2 * STALL_S
-    assert not relay.backlog_read()
-    asyncio.run(relay.take([], is_subscribed=True))
-    assert not relay.backlog_read()
 
 
 def test_sighup_makes_the_bridge_take_a_renewed_certificate(tmp_path, kafka):

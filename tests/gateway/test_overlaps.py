@@ -1,16 +1,20 @@
-"""A pause, an older resume and a fault, all at once. The real gateway runs on a simulated timeline."""
+"""A pause, an older resume and a fault, all at once. The real drivers run on a simulated timeline."""
 
+import json
 from contextlib import closing
+from unittest.mock import Mock
 
 import pytest
 
 from feedercast.events import LimitOrder, Pause
+from feedercast.gateway.backlog import BacklogProbe
 from feedercast.gateway.storage import requests
 from feedercast.gateway.storage.database import connect_to_ask
 from feedercast.runtime.interlock import Origin
 from feedercast.slots import STEP_S, iso_time
+from feedercast.transports.mqtt.interface import Pong
 from tests.runtime.test_contract import Station
-from tests.simulation.broker import Packet
+from tests.simulation.broker import Connection, Packet
 from tests.simulation.case import DAY_S, HOUR_S, IN, NODE, Case, Site
 from tests.simulation.promises import Orders
 from tests.simulation.world import STORE, running
@@ -114,3 +118,54 @@ def test_a_resume_says_what_it_has_ended_unless_that_was_one_pause(station):
     station.process.pause("south")
     *ended, last = station.process.resume().splitlines()
     assert ([each.rpartition(": ")[2] for each in ended], last) == (["north.", "south."], "Dispatch resumes.")
+
+
+def test_a_broker_that_is_never_quiet_for_a_round_trip_does_not_hold_the_site(station, monkeypatch):
+    timeline = station.world.timeline
+    monkeypatch.setattr(Connection, "ping", lambda link: timeline.after(0.6, link._client.put, Pong(link)))
+    report = json.dumps({"time": iso_time(station.now_s // 60 * 60), "soc": 0.8, "kw": 0}).encode()
+    for number in range(200):
+        timeline.after(8 + number / 2, station.world.broker.publish, Packet(f"{IN}battery", report))
+    station.suffer("link_down", 10)
+    station.wait(60)
+    assert (station.holds, station.command["mode"]) == ([], "normal")
+
+
+@pytest.mark.parametrize(("counts", "is_read"), [([7, *[20] * 50], False), ([20, 20, 3, 1, 2], True)])
+def test_a_backlog_is_not_read_while_each_round_trip_brings_a_whole_window(counts, is_read):
+    probe, link = BacklogProbe(), Mock()
+    probe.connected(link)
+    for count in counts:
+        probe.all_acknowledged()
+        for _ in range(count):
+            probe.received()
+        probe.answered(link)
+    assert (probe.is_read, probe.is_drained) == (is_read, False)
+
+
+def test_a_resume_that_was_stored_before_the_holds_were_damaged_leaves_the_site_held(station):
+    station.process.pause("first job")
+    station.process.kill(down_s=300, steps=0)
+    station.process.resume()
+    with closing(connect_to_ask(station.world.folder / STORE)) as db, db:
+        db.execute("UPDATE facts SET value = x'c1c1' WHERE name = 'holds'")
+    station.wait(400)
+    assert (station.holds, station.is_stopped) == (["store_damaged"], True)
+    station.process.resume()
+    assert station.holds == []
+
+
+@pytest.mark.parametrize("behind_s", [30, 540])
+def test_a_workers_slow_clock_does_not_let_a_resume_that_was_delayed_end_a_later_pause(behind_s):
+    with running(Case(Site(is_fleet=True), start_hour=16, soc=0.8)) as world:
+        station, unread = Station(world), world.gateway.kafka.unread
+        station.suffer("clock_jump", 300, -behind_s)
+        station.wait(30)
+        station.process.pause("crew on site")
+        station.wait(10)
+        station.process.resume()
+        record, _ = unread.pop()
+        position = record.position._replace(time_ms=record.position.time_ms - 15_000)
+        unread.append((record._replace(position=position), None))
+        station.wait(400)
+        assert (station.holds, station.is_stopped) == (["paused"], True)

@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 from feedercast.conditions import Condition
-from feedercast.events import BatteryReport, Holds, LivePower, Prices, Tick
+from feedercast.events import BatteryReport, DriverFaults, Holds, LivePower, Prices, Tick
 from feedercast.outputs import Alarm, Command, HalfHour, Intraday
 from feedercast.site import Site
 from feedercast.site.schedule import BURST, SUSTAINED_GAP_S
@@ -189,3 +189,13 @@ def test_commands_made_while_the_battery_was_silent_are_not_held_against_it():
 def test_a_battery_drained_below_its_band_is_topped_up(control):
     command = running(soc=0.08, objective="self_consumption", control=control).site.commands["battery"]
     assert (command.battery_kw, command.grid_limit_kw) == (pytest.approx(4 / 0.88**0.5), None)
+
+
+def test_a_fault_of_another_device_hides_no_overload_that_charging_causes():
+    rig = running(RATED, soc=0.1)
+    rig.send(DriverFaults((Condition("modbus_fault", "The oil sensor does not answer."),)))
+    for second in range(100, 400, 10):
+        rig.tick(TODAY, second)
+        rig.send(LivePower(TODAY * 1800 + second, {"a": 329}))
+    assert "overload" in names(rig.site.status)
+    assert rig.site.commands["battery"].battery_kw < 2

@@ -119,7 +119,7 @@ class Partition:
             refusals = site.runner.take_import(partial(_store_history, site, message))
         else:
             raw = wire.to_message(message, site.runner.decoder.is_mapped)
-            refusals = site.runner.take(raw, wire.origin_of(message, self._wall()))
+            refusals = site.runner.take(raw, wire.origin_of(message))
         # To mark a pause that was sent ahead would mark the messages that it overtook.
         self.commit(site, None if message.is_ahead else message)
         return refusals

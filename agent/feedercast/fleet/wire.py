@@ -197,10 +197,10 @@ def to_message(message: Incoming, is_mapped: Callable[[str], bool]) -> RawMessag
     return RawMessage(topic, message.value, is_retained, message.position.time_ms / 1000)
 
 
-def origin_of(message: Incoming, now_s: float) -> Origin:
-    """A record may have waited in Kafka, so none is live. A fast producer must not shut out resumes."""
+def origin_of(message: Incoming) -> Origin:
+    """A record may have waited in Kafka, so none is live."""
     time_ms, delivery = message.position.time_ms, message.delivery
-    sent_s = min(time_ms / 1000, now_s) if time_ms > 0 else None
+    sent_s = time_ms / 1000 if time_ms > 0 else None
     if delivery is None:
         return Origin("Kafka", f"partition {message.position.partition}", sent_s=sent_s)
     return Origin("MQTT", delivery.stream, False, delivery.is_retained, sent_s if delivery.is_live else None)

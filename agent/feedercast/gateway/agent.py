@@ -218,7 +218,7 @@ class Agent:
         if self._backlog_until_s:
             is_alone = self.client.has_failed and not self.client.connected
             lacks_model = self._lacks_model()
-            is_ready = (self._inputs.backlog.is_drained or is_alone) and not lacks_model
+            is_ready = (self._inputs.backlog.is_read or is_alone) and not lacks_model
             until_s = self._backlog_until_s + (MODEL_WAIT_S if lacks_model else 0)
             if is_ready or time.monotonic() >= until_s:
                 self._backlog_until_s = 0.0
@@ -238,7 +238,7 @@ class Agent:
         found = [*self.health.alarms(), *self._session.conditions(time.monotonic()), *self.faults.values()]
         found += [*self.command.faults, *(self.devices.conditions() if self.devices else ())]
         is_refused = self.client.is_refused(f"{inputs_prefix(self.runner.config.site.id)}#")
-        self._has_backlog &= not self._inputs.backlog.is_drained
+        self._has_backlog &= not self._inputs.backlog.is_read
         is_reading = self._has_backlog and (self.client.connected or bool(self._inputs.waiting))
         if self.runner.config.assets and (is_refused or is_reading or self._inputs.may_miss_pauses):
             found.append(UNHEARD)

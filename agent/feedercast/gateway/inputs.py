@@ -121,8 +121,8 @@ class Inputs:
         was_copying, self._is_copying = self._is_copying, self._second.is_subscribed
         if self._is_copying and not was_copying:
             self.backlog.reset()  # to learn whether the first connection has had all until now
-        self._is_covered = self._is_copying and (self._is_covered or self.backlog.is_drained)
-        if self.backlog.is_drained and not self._is_store_failing:
+        self._is_covered = self._is_copying and (self._is_covered or self.backlog.is_read)
+        if self.backlog.is_read and not self._is_store_failing:
             self.close()
         return copies
 

@@ -63,8 +63,10 @@ class Latches(Struct):
     refusal: str | None = None  # of the last resume, while what it was meant for stands
 
 
-def why_refused(resume: Pause, origin: Origin, latch: Latch, now_s: float) -> str | None:
-    """A resume ends a hold only if it is known to have been sent after it."""
+def why_refused(
+    resume: Pause, origin: Origin, latch: Latch, now_s: float, is_behind: bool = False
+) -> str | None:
+    """A resume ends a hold only if it is known to have been sent after it. `is_behind` is the interlock's."""
 
     def is_dated_ahead(held_s: float, resumed_s: float) -> bool:
         """A fast clock has dated the hold, which must not outrank a resume that is dated now."""
@@ -73,6 +75,8 @@ def why_refused(resume: Pause, origin: Origin, latch: Latch, now_s: float) -> st
     resumed_s, held_s = resume.time_s, latch.time_s
     if origin.is_retained:
         return "the broker had retained it, from any time before"
+    if is_behind and latch.hold.kind == "store_damaged":  # which only a start finds
+        return "it had waited for the agent to start, and may be older than the damage"
     if resumed_s and held_s >= EARLIEST_S and not is_dated_ahead(held_s, resumed_s):
         if resumed_s < held_s - SAME_S:
             return f"its time is {held_s - resumed_s:,.0f} s before the hold's"
@@ -223,7 +227,7 @@ class Interlock:
             named = f"has the id {event.hold!r}" if event.hold else f"is of {event.asset!r} alone"
             refusal = f"no hold that awaits a resume {named}"
         for latch in meant:
-            if why := why_refused(event, origin, latch, now_s):
+            if why := why_refused(event, origin, latch, now_s, self._is_behind):
                 refusal = why
             else:
                 latches.standing.remove(latch)

@@ -289,10 +289,11 @@ class Site:
     def _live_flows_kw(self, event: LivePower) -> dict[str, tuple[float, float]]:
         def batteries_kw(read_kw: Mapping[str, float]) -> dict[str, float]:
             faulty = {each.asset for each in self._progress.driver_faults if each.name in DISOBEDIENCE}
-            expected_kw = {
-                name: 0.0 if faulty & {None, name} else each.power_now_kw(read_kw, event.time_s)
-                for name, each in self._batteries.items()
-            }
+            expected_kw = {}
+            for name, each in self._batteries.items():
+                kw = each.power_now_kw(read_kw, event.time_s)
+                is_relief = kw * read_kw.get(each.settings.node, 0.0) < 0  # which a faulty one may not give
+                expected_kw[name] = 0.0 if is_relief and faulty & {None, name} else kw
             return expected_kw | event.battery_kw
 
         return overloads.live_flows_kw(self.config, event, batteries_kw)

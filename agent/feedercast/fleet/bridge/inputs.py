@@ -16,7 +16,6 @@ from feedercast.gateway.backlog import BacklogProbe
 from feedercast.transports.mqtt.interface import ClientEvent, Connected, Pong, Received
 
 STALL_S = 2.0  # without taking a message, after which some may have waited
-BACKLOG_S = 60.0  # of reading, after which a broker that is never quiet is taken to have no backlog
 
 
 class InputRelay:
@@ -27,7 +26,6 @@ class InputRelay:
         self._backlog = BacklogProbe()
         self._stream = ""
         self._taken_s = time.monotonic()
-        self._reading_s = 0.0  # spent on the present backlog
         self._is_behind = True
         self._backlogs = 0  # that it has read
 
@@ -37,17 +35,17 @@ class InputRelay:
 
     async def take(self, events: Sequence[ClientEvent], is_subscribed: bool) -> None:
         """Call it at every poll, even with no events."""
-        self._pass_time()
-        if not is_subscribed:  # what the broker retains comes only after that
+        before_s, self._taken_s = self._taken_s, time.monotonic()
+        if self._taken_s - before_s > STALL_S or not is_subscribed:  # what is retained comes only after that
             self._backlog.reset()
-            self._is_behind, self._reading_s = True, 0.0
+            self._is_behind = True
         stored = []
         for event in events:
             match event:
                 case Connected(connection):
                     self._stream = secrets.token_hex(8)
                     self._backlog.connected(connection)
-                    self._is_behind, self._reading_s = True, 0.0
+                    self._is_behind = True
                 case Pong(connection):
                     self._backlog.answered(connection)
                 case Received(message):
@@ -61,18 +59,8 @@ class InputRelay:
             if isinstance(event, Received) and event.acknowledge:
                 event.acknowledge()
         self._backlog.all_acknowledged()
-        if self._is_behind and is_subscribed and (self._backlog.is_drained or self._reading_s > BACKLOG_S):
+        if self._is_behind and is_subscribed and self._backlog.is_read:
             self._is_behind, self._backlogs = False, self._backlogs + 1
-
-    def _pass_time(self) -> None:
-        """A stall within a backlog does not start its time again, or stalls could bar commands for ever."""
-        before_s, self._taken_s = self._taken_s, time.monotonic()
-        if self._taken_s - before_s <= STALL_S:
-            self._reading_s += self._taken_s - before_s
-            return
-        self._backlog.reset()
-        if not self._is_behind:
-            self._is_behind, self._reading_s = True, 0.0
 
     async def _send(self, site_id: str, message: RawMessage) -> asyncio.Future[RecordMetadata]:
         is_live = self._backlog.is_drained and not message.retained
