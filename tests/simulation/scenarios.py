@@ -236,6 +236,9 @@ SCENARIOS = {
         Fault("pause", at(16, 17), 600, Ways("mqtt")),
         hours=0.4,
     ),
+    "fast_clock_is_set_right_just_before_a_time_that_it_has_used": evening(
+        Site(grace_s=10), Fault("clock_jump", at(16, 25, 28), 252, 600), hours=0.6
+    ),
     "clock_goes_back_into_an_outage": evening(
         Site(),
         Fault("meter_lost", at(16, 40), 2 * HOUR_S),

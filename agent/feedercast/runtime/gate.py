@@ -4,6 +4,7 @@ An asset's controller obeys the command with the latest `issued`, so that time i
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from feedercast.runtime.store import BufferedStore
 from feedercast.slots import SKEW_S, STEP_S, slot_at
 
 FACT, WORKING_FACT, ASSETS_FACT = "command", "working_commands", "commanded_assets"
-KEPT_WORKING = 6
+KEPT_WORKING, KEPT_NUMBERS = 6, 30
 
 
 class Times(NamedTuple):
@@ -47,6 +48,7 @@ class Gate:
         kind: type[Command | Cap] = Cap if to.is_capped else Command
         self.last = store.load_if_sound(to.fact(FACT), kind)  # without its plan
         self._working = store.load_if_sound(to.fact(WORKING_FACT), list[Times]) or []  # since the last stop
+        self._numbers_s = deque[int](maxlen=KEPT_NUMBERS)  # the last that it has sent
         self._undone_s = 0  # the last number before the clock went back; it counts again if the clock returns
 
     @property
@@ -70,7 +72,7 @@ class Gate:
         self._keep(
             replace(command, envelope_kw=()) if isinstance(command, Cap) else replace(command, plan=Plan())
         )
-        self._store.publish(command)
+        self._publish(command)
         return command
 
     def stop(self, reason: str, is_shadow: bool, safe_kw: float | None = None) -> Command | Cap | None:
@@ -94,10 +96,11 @@ class Gate:
         return self.send(replace(stop, shadow=is_shadow, delay_s=delay_s))
 
     def go_back_to(self, now_s: float) -> None:
-        """The clock was fast. Controllers discarded what it stamped, and would discard any later number."""
+        """The clock was fast. Controllers discarded what it stamped, unless that was only a little ahead."""
         if self.last and self.last.issued_s > now_s:
             self._undone_s = self.last.issued_s
-            slot, delay_s = divmod(math.floor(now_s) - 1, STEP_S)
+            taken_s = (each for each in self._numbers_s if each + 1 < now_s + SKEW_S)
+            slot, delay_s = divmod(max([math.floor(now_s) - 1, *taken_s]), STEP_S)
             # It may have been a stop, but one that did not count, so the next must not be left out.
             times = {"issued": slot, "delay_s": delay_s, "expires_s": (slot + 2) * STEP_S}
             self._keep(replace(self.last, mode="degraded", **times))
@@ -107,7 +110,11 @@ class Gate:
         for issued_s, expires_s in self._working:
             if expires_s > self._time.sure_s and issued_s + 1 < stop.issued_s:
                 slot, delay_s = divmod(issued_s + 1, STEP_S)
-                self._store.publish(replace(stop, issued=slot, delay_s=delay_s))
+                self._publish(replace(stop, issued=slot, delay_s=delay_s))
+
+    def _publish(self, command: Command | Cap) -> None:
+        self._numbers_s.append(command.issued_s)
+        self._store.publish(command)
 
     def _keep(self, command: Command | Cap) -> None:
         self.last = command
