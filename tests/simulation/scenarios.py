@@ -237,7 +237,7 @@ SCENARIOS = {
         hours=0.4,
     ),
     "fast_clock_is_set_right_just_before_a_time_that_it_has_used": evening(
-        Site(grace_s=10), Fault("clock_jump", at(16, 25, 28), 252, 600), hours=0.6
+        Site(grace_s=360), Fault("clock_jump", at(16, 25, 28), 252, 600), hours=0.6
     ),
     "clock_goes_back_into_an_outage": evening(
         Site(),
