@@ -23,7 +23,7 @@ from tests.simulation.case import (
     SOC_MIN,
 )
 from tests.simulation.plant import MAX_SKEW_S, Command
-from tests.simulation.promises import MARGIN_KW, Holds, Orders
+from tests.simulation.promises import MARGIN_KW, Holds, Orders, is_resume_queued
 from tests.simulation.small_assets import TOPICS
 
 # pause
@@ -191,6 +191,8 @@ class Invariants:
     def _ended(self):
         self.forget_lost_pauses()
         self._limit_orders.forget_unstored()
+        if is_resume_queued(self._gateway):  # it was not stored, and is no longer live when it comes again
+            self._expects_command, self._may_refuse_resume = False, True
 
     def _started(self):
         is_held = self._orders or "paused" in self.conditions or self._may_refuse_resume

@@ -27,6 +27,10 @@ VERDICT_S = 3 * HOUR_S  # from an order's end, or from the last fault, until its
 MARGIN_KW = 3  # noise in the meters and the load
 
 
+def is_resume_queued(gateway):
+    return any(b'"paused": false' in payload for payload in gateway.untaken_payloads())
+
+
 class Holds:
     """Only what the status has shown is held against it."""
 
@@ -61,8 +65,7 @@ class Holds:
         if ended and not self._may_be_resumed and not (self._was_unstored and standing):
             self._breach("holds", "a hold ended with no resume", " ".join(ended))
         if not standing:
-            is_queued = any(b'"paused": false' in payload for payload in self._gateway.untaken_payloads())
-            self._may_be_resumed &= self._was_unstored or is_queued
+            self._may_be_resumed &= self._was_unstored or is_resume_queued(self._gateway)
             self._was_unstored = "disk_full" in self._active
         self._shown = standing
 
