@@ -127,3 +127,19 @@ def test_a_pause_whose_time_cannot_be_right_dates_from_its_arrival(store, time):
         interlock.take(Pause(False, time_s=NOW - 60), LIVE, NOW + 9)
     interlock.take(Pause(False, time_s=NOW + 5), QUEUED._replace(stream="later"), NOW + 9)
     assert not interlock.holds
+
+
+@pytest.mark.parametrize(
+    ("came_s", "sent_s", "counts"),
+    [(NOW - 5, NOW - 20, False), (NOW - 5, NOW, True), (NOW + 3600, NOW - 20, True)],
+)
+def test_a_hold_that_is_dated_ahead_is_ended_only_by_a_resume_from_after_it_came(came_s, sent_s, counts):
+    latch = Latch(Hold("paused-1", "paused", "", came_s), NOW + 3600, "old", sent_s=NOW + 3600)
+    assert (why_refused(Pause(False), Origin("Kafka", "new", sent_s=sent_s), latch, NOW) is None) == counts
+
+
+def test_no_resume_ends_the_hold_of_a_damaged_store_while_a_backlog_is_being_read(store):
+    interlock = Interlock(store, NOW)
+    interlock.follow([Condition("store_damaged", ""), Condition("pauses_unheard", "")], NOW)
+    with pytest.raises(BadMessageError, match="older than the damage"):
+        interlock.take(Pause(False, time_s=NOW + 60), QUEUED, NOW + 120)

@@ -5,7 +5,16 @@ from functools import cache
 import pytest
 
 from feedercast.conditions import Condition
-from feedercast.events import BatteryReport, DriverFaults, Holds, LivePower, Prices, Tick
+from feedercast.events import (
+    BatteryReport,
+    DriverFaults,
+    Holds,
+    LivePower,
+    Manual,
+    ManualSetpoint,
+    Prices,
+    Tick,
+)
 from feedercast.outputs import Alarm, Command, HalfHour, Intraday
 from feedercast.site import Site
 from feedercast.site.schedule import BURST, SUSTAINED_GAP_S
@@ -199,3 +208,19 @@ def test_a_fault_of_another_device_hides_no_overload_that_charging_causes():
         rig.send(LivePower(TODAY * 1800 + second, {"a": 329}))
     assert "overload" in names(rig.site.status)
     assert rig.site.commands["battery"].battery_kw < 2
+
+
+@pytest.mark.parametrize("own_kw", [{"a": 200}, {}, {"a": -5}], ids=["import", "unseen", "export"])
+def test_a_faulty_batterys_discharge_hides_no_overload_upstream(own_kw):
+    battery = SETPOINT | {"upstream": ["up"], "metered": False}
+    rig = Rig(config(["a", {"id": "up", "rating_kw": 330}], clock="wall", battery=battery))
+    rig.send(BatteryReport(TODAY * 1800, 0.8, 0.0))
+    rig.tick(TODAY, 1)
+    rig.send(Manual((ManualSetpoint("battery", -30, TODAY * 1800 + 1500),)))
+    rig.tick(TODAY, 70)
+    assert rig.site.commands["battery"].battery_kw < -20
+    rig.send(DriverFaults((Condition("battery_not_following", "It gives nothing."),)))
+    for second in range(100, 400, 10):
+        rig.tick(TODAY, second)
+        rig.send(LivePower(TODAY * 1800 + second, {"up": 340} | own_kw))
+    assert "overload" in names(rig.site.status)

@@ -66,11 +66,14 @@ class Latches(Struct):
 def why_refused(
     resume: Pause, origin: Origin, latch: Latch, now_s: float, is_behind: bool = False
 ) -> str | None:
-    """A resume ends a hold only if it is known to have been sent after it. `is_behind` is the interlock's."""
+    """A resume ends a hold only if it is known to have been sent after it. `is_behind` in a backlog."""
 
     def is_dated_ahead(held_s: float, resumed_s: float) -> bool:
-        """A fast clock has dated the hold, which must not outrank a resume that is dated now."""
-        return now_s - SKEW_S < resumed_s < now_s + SKEW_S < held_s
+        """A fast clock has dated the hold, which must not outrank a resume that is dated since it came."""
+        came_s = (
+            latch.hold.since_s if latch.hold.since_s < now_s + SKEW_S else 0.0
+        )  # unless ours was that one
+        return max(now_s - SKEW_S, came_s - SAME_S) <= resumed_s < now_s + SKEW_S < held_s
 
     resumed_s, held_s = resume.time_s, latch.time_s
     if origin.is_retained:
@@ -226,8 +229,9 @@ class Interlock:
         if latches.standing and not meant:
             named = f"has the id {event.hold!r}" if event.hold else f"is of {event.asset!r} alone"
             refusal = f"no hold that awaits a resume {named}"
+        is_behind = self._is_behind or "pauses_unheard" in self._lasting
         for latch in meant:
-            if why := why_refused(event, origin, latch, now_s, self._is_behind):
+            if why := why_refused(event, origin, latch, now_s, is_behind):
                 refusal = why
             else:
                 latches.standing.remove(latch)

@@ -1,7 +1,7 @@
 """Overloads in progress, as fast meters show them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 from feedercast.conditions import Condition
@@ -36,11 +36,15 @@ def overload(node: str, flow_kw: float, when: str, rating_kw: float) -> Conditio
 
 
 def live_flows_kw(
-    config: Config, event: LivePower, batteries_kw: Callable[[Mapping[str, float]], Mapping[str, float]]
+    config: Config,
+    event: LivePower,
+    batteries_kw: Callable[[Mapping[str, float]], Mapping[str, float]],
+    doubted: Collection[str] = (),
 ) -> dict[str, tuple[float, float]]:
     """The load and the flow of each node whose meters are all in the event.
 
-    `batteries_kw` gives each battery's power from what each node reads.
+    `batteries_kw` gives each battery's power from what each node reads. One that is `doubted` may not be
+    giving that, so it counts only where it adds to the flow.
     """
     read_kw = dict(event.grid_kw)
     for node in config.feeders_first():
@@ -51,6 +55,7 @@ def live_flows_kw(
         for name, share in config.shares(battery).items():
             if name in flows_kw:
                 (load_kw, flow_kw), kw = flows_kw[name], share * powers_kw[battery.id]
+                kw = 0.0 if battery.id in doubted and kw * read_kw[name] < 0 else kw
                 flows_kw[name] = (load_kw - kw, flow_kw) if battery.metered else (load_kw, flow_kw + kw)
     return flows_kw
 

@@ -288,15 +288,14 @@ class Site:
 
     def _live_flows_kw(self, event: LivePower) -> dict[str, tuple[float, float]]:
         def batteries_kw(read_kw: Mapping[str, float]) -> dict[str, float]:
-            faulty = {each.asset for each in self._progress.driver_faults if each.name in DISOBEDIENCE}
-            expected_kw = {}
-            for name, each in self._batteries.items():
-                kw = each.power_now_kw(read_kw, event.time_s)
-                is_relief = kw * read_kw.get(each.settings.node, 0.0) < 0  # which a faulty one may not give
-                expected_kw[name] = 0.0 if is_relief and faulty & {None, name} else kw
+            expected_kw = {
+                name: each.power_now_kw(read_kw, event.time_s) for name, each in self._batteries.items()
+            }
             return expected_kw | event.battery_kw
 
-        return overloads.live_flows_kw(self.config, event, batteries_kw)
+        faulty = {each.asset for each in self._progress.driver_faults if each.name in DISOBEDIENCE}
+        doubted = {name for name in self._batteries.keys() - event.battery_kw.keys() if faulty & {None, name}}
+        return overloads.live_flows_kw(self.config, event, batteries_kw, doubted)
 
     def _take_driver_faults(self, event: DriverFaults) -> list[Output]:
         """What is offered changes with a verdict, so a new plan and its command go out."""
