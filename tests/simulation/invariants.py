@@ -39,6 +39,7 @@ FAST_LIE_S = 6 * MINUTE_S  # the same for a signal of the gateway's loop: `froze
 PEAK_OVER_S = 21 * HOUR_S  # from this time of day, recharging may not raise the day's peak
 # recovery
 RECOVERY_S = 3 * HOUR_S  # from the last fault until the mode is normal
+OVERDUE_S = 120  # after which a battery's report is stale, until the agent knows that it is always late
 START_S = 10  # from a start or a resume until a working command, if nothing else was wrong
 CYCLE_S, CYCLE_SOC = 20 * HOUR_S, 0.2  # in so long a calm, a battery with work to do moves this far
 BAND_SOC = 0.03  # how far the charge may fall below its band
@@ -111,7 +112,10 @@ class Invariants:
         self._is_half_hour_sound, self._socs = True, deque()
         self._loads_kw = deque(maxlen=CYCLE_S // STEP_S)
         self.disturbed_s, self.harmed_s, self._skewed_s = timeline.now_s, -math.inf, -math.inf
-        if max(site.meter_late_s, site.battery_late_s) > site.grace_s or site.report_phase_s:
+        is_late = (
+            max(site.meter_late_s, site.battery_late_s) > site.grace_s or site.battery_late_s > OVERDUE_S
+        )
+        if is_late or site.report_phase_s:
             self.harmed_s = timeline.now_s  # the agent has yet to see what the devices usually do
         self._expects_command = self._may_refuse_resume = self._owes_later_stop = self._was_slow = False
         today_s = range(int(timeline.now_s) // DAY_S * DAY_S, int(timeline.now_s) - STEP_S, STEP_S)
