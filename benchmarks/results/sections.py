@@ -162,7 +162,7 @@ SECTIONS: dict[str, Callable[[Run], str]] = {
     "fleet": benchmark("fleet_scale"),
     "gateway-faults": benchmark("fault_run --kills 50"),
     "fleet-faults": benchmark("fleet_faults --faults 10"),
-    "simulation": benchmark("simulation --first-seed 6400 --days 188"),
+    "simulation": benchmark("simulation --first-seed 7200 --days 1000"),
     "equipment-faults": benchmark("equipment --data {data}/data --days 0"),
     "equipment-days": benchmark("equipment --data {data}/data --faults 0"),
     "equipment-metered": benchmark("equipment.metered --data {data}"),
