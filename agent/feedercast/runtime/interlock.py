@@ -66,13 +66,15 @@ class Latches(Struct):
 def why_refused(
     resume: Pause, origin: Origin, latch: Latch, now_s: float, is_behind: bool = False
 ) -> str | None:
-    """A resume ends a hold only if it is known to have been sent after it. `is_behind` in a backlog."""
+    """A resume ends a hold only if it is known to have been sent after it.
+
+    `is_behind` says that the inputs which waited for the agent are still being read.
+    """
 
     def is_dated_ahead(held_s: float, resumed_s: float) -> bool:
         """A fast clock has dated the hold, which must not outrank a resume that is dated since it came."""
-        came_s = (
-            latch.hold.since_s if latch.hold.since_s < now_s + SKEW_S else 0.0
-        )  # unless ours was that one
+        was_ours_fast = latch.hold.since_s >= now_s + SKEW_S  # so when it came is not known
+        came_s = 0.0 if was_ours_fast else latch.hold.since_s
         return max(now_s - SKEW_S, came_s - SAME_S) <= resumed_s < now_s + SKEW_S < held_s
 
     resumed_s, held_s = resume.time_s, latch.time_s
