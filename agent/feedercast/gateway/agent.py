@@ -256,7 +256,7 @@ class Agent:
                     self.runner.take_manual(request)
                 case Restored() if self.runner.config.assets:
                     self.runner.latch(RESTORED)
-        if with_imports and (imports := self._command_line.imports()):
+        if with_imports and (imports := self._command_line.imports):
             self.commit()  # or a half-hour that has just closed would hide its import
             everyone = [node.id for node in self.runner.config.nodes]
             nodes = {node for each in imports.values() for node in each.nodes or everyone}

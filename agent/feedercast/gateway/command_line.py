@@ -14,11 +14,12 @@ class CommandLine:
     def __init__(self, store: Store, state_dir: Path) -> None:
         self._store, self._files = store, PauseFiles(state_dir)
         self.answered: set[int] = set()  # until that is stored
+        self.imports: dict[int, Imported] = {}  # by number: those that waited when `requests` last looked
         self._owes_pause = self._files.unsaved.exists()  # from the last run
 
     def requests(self) -> Iterator[Request]:
         """All but imports. A pause in a file is the last, as a command stores an older one before itself."""
-        while found := [each for each in self._unanswered().items() if not isinstance(each[1], Imported)]:
+        while found := self._look():
             number, request = found[0]
             self.answered.add(number)
             yield request
@@ -28,10 +29,6 @@ class CommandLine:
                 self._files.asked.replace(self._files.unsaved)
             yield PAUSE_IN_FILE
 
-    def imports(self) -> dict[int, Imported]:
-        """By number, for `answered`."""
-        return {number: each for number, each in self._unanswered().items() if isinstance(each, Imported)}
-
     def hold_next_start(self, is_needed: bool) -> None:
         """While the agent has a hold or a limit that a restart would lose."""
         with suppress(OSError):
@@ -40,7 +37,8 @@ class CommandLine:
             else:
                 self._files.unsaved.unlink()
 
-    def _unanswered(self) -> dict[int, Request]:
-        return {
-            number: each for number, each in self._store.requests().items() if number not in self.answered
-        }
+    def _look(self) -> list[tuple[int, Request]]:
+        """Sets the imports aside, and returns the other requests that are unanswered."""
+        unanswered = [each for each in self._store.requests().items() if each[0] not in self.answered]
+        self.imports = {number: each for number, each in unanswered if isinstance(each, Imported)}
+        return [(number, each) for number, each in unanswered if number not in self.imports]
